@@ -1,0 +1,1 @@
+//! The object storage device: SCSI commands in, replies out.

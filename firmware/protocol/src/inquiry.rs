@@ -1,0 +1,53 @@
+//! How a host recognises the device and learns its limits.
+
+use zerocopy::big_endian::U32;
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+/// The operation code of INQUIRY.
+pub const INQUIRY: u8 = 0x12;
+/// The peripheral device type of object storage.
+pub const DEVICE_TYPE: u8 = 0x11;
+/// The vendor identification.
+pub const VENDOR: &[u8; 8] = b"RUST-OSD";
+/// The product identification.
+pub const PRODUCT: &[u8; 16] = b"Object storage  ";
+/// The vital product data page that holds [`Limits`].
+pub const LIMITS_PAGE: u8 = 0xc0;
+/// In [`Limits::features`]: one virtio request may carry both data-out and data-in.
+pub const BIDIRECTIONAL: u32 = 1;
+
+/// The CDB that asks for up to `length` bytes of a vital product data page, or of standard data.
+pub fn cdb(page: Option<u8>, length: u16) -> [u8; 6] {
+    let [high, low] = length.to_be_bytes();
+    [INQUIRY, page.is_some().into(), page.unwrap_or(0), high, low, 0]
+}
+
+/// The body of [`LIMITS_PAGE`], after its four-byte header. Later devices may append fields.
+#[derive(Clone, Copy, Debug, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
+#[repr(C)]
+pub struct Limits {
+    /// [`BIDIRECTIONAL`].
+    pub features: U32,
+    /// The most bytes in either direction of a SCSI request: data, lists and envelope header.
+    pub max_transfer: U32,
+    /// The most bytes of object or record data in a command, and so the longest record.
+    pub max_data: U32,
+    /// The most segments in a non-contiguous read or write.
+    pub max_segments: U32,
+    /// The most operations in a batch.
+    pub max_batch: U32,
+    /// The most entries in an attribute list, and criteria in a query.
+    pub max_attributes: U32,
+    /// The most commands that can be parked at once.
+    pub max_parked: U32,
+    /// How long a parked command waits to be collected, in milliseconds.
+    pub parked_lifetime: U32,
+}
+
+impl Limits {
+    /// Reads the whole page, header included.
+    pub fn decode(page: &[u8]) -> Option<Self> {
+        let [DEVICE_TYPE, LIMITS_PAGE, _, _, body @ ..] = page else { return None };
+        Self::read_from_prefix(body).ok().map(|(limits, _)| limits)
+    }
+}

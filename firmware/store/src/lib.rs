@@ -1,0 +1,1 @@
+//! Versioned records on a block medium, crash-safe and in fixed memory.

@@ -1,0 +1,1 @@
+//! System tests, fault simulation and benchmarks of the OSD.
