@@ -1,0 +1,86 @@
+//! The headers of a virtio-scsi command (VIRTIO 1.2, section 5.6.6.1).
+
+use zerocopy::little_endian::{U16, U32, U64};
+use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
+
+use crate::Error;
+
+const CDB_SIZE: usize = 32;
+const SENSE_SIZE: usize = 96;
+/// Target 0, then LUN 0 in flat addressing.
+const OSD_ADDRESS: [u8; 8] = [1, 0, 0x40, 0, 0, 0, 0, 0];
+const RESPONSE_OK: u8 = 0;
+
+#[derive(FromZeros, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct RequestHeader {
+    lun: [u8; 8],
+    id: U64,
+    task_attribute: u8,
+    priority: u8,
+    crn: u8,
+    cdb: [u8; CDB_SIZE],
+}
+
+impl RequestHeader {
+    pub fn new(cdb: &[u8]) -> Result<Self, Error> {
+        let mut header = Self::new_zeroed();
+        header.lun = OSD_ADDRESS;
+        let field = header.cdb.get_mut(..cdb.len()).ok_or(Error::TooLarge {
+            what: "a CDB",
+            len: cdb.len(),
+            limit: CDB_SIZE,
+        })?;
+        field.copy_from_slice(cdb);
+        Ok(header)
+    }
+}
+
+#[derive(FromBytes, IntoBytes, Immutable)]
+#[repr(C)]
+pub struct ResponseHeader {
+    sense_len: U32,
+    residual: U32,
+    status_qualifier: U16,
+    status: u8,
+    response: u8,
+    sense: [u8; SENSE_SIZE],
+}
+
+impl ResponseHeader {
+    /// Checks what the device wrote in answer to a request with `data_in_size` bytes of room.
+    pub fn check(&self, data_in_size: usize) -> Result<Response, Error> {
+        if self.response != RESPONSE_OK {
+            return Err(Error::NotDelivered(self.response));
+        }
+        let sense_len = self.sense_len.get() as usize;
+        if sense_len > SENSE_SIZE {
+            return Err(Error::Protocol("sense data longer than its buffer"));
+        }
+        Ok(Response {
+            status: self.status,
+            // A residual beyond the data-in buffer counts data-out that was left unread.
+            data_in_len: data_in_size.saturating_sub(self.residual.get() as usize),
+            sense: self.sense,
+            sense_len,
+        })
+    }
+}
+
+/// How a SCSI command ended.
+#[derive(Clone, Debug)]
+pub struct Response {
+    /// The SCSI status: 0 is GOOD, 2 is CHECK CONDITION.
+    pub status: u8,
+    /// The number of bytes placed at the start of the data-in buffer.
+    pub data_in_len: usize,
+    sense: [u8; SENSE_SIZE],
+    sense_len: usize,
+}
+
+impl Response {
+    /// The sense data, empty when the device sent none.
+    pub fn sense(&self) -> &[u8] {
+        &self.sense[..self.sense_len]
+    }
+}
