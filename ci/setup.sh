@@ -1,0 +1,124 @@
+# shellcheck shell=bash
+# Sourced by ci/test, ci/bench and qemu/run. On Debian it installs what is lacking, through sudo
+# unless it runs as root. Elsewhere it names the packages. It prints only to standard error.
+
+ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+RUST_VERSION=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' "$ROOT/Cargo.toml")
+PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
+
+die() {
+    echo "$0: $*" >&2
+    exit 1
+}
+
+have() {
+    command -v "$1" >/dev/null
+}
+
+apt_get() {
+    local command=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 "$@")
+    if ((EUID == 0)); then
+        "${command[@]}" >&2
+    elif have sudo; then
+        sudo "${command[@]}" >&2
+    else
+        die "there is no sudo; as root, run: apt-get $*"
+    fi
+}
+
+update_package_lists() {
+    # One broken source fails the update, but the others are still of use.
+    [[ -n ${lists_updated-} ]] || apt_get update || true
+    lists_updated=yes
+}
+
+install_packages() {
+    have apt-get || die "install what Debian calls: $*"
+    ((EUID == 0)) || have sudo || die "as root, run: apt-get update && apt-get install $*"
+    echo "Installing $*" >&2
+    update_package_lists
+    # A package from backports, such as qemu-utils, can stand in the way of the stable ones.
+    LC_ALL=C apt-get install --simulate --no-install-recommends "$@" |
+        sed -n 's/^Remv \([^ ]*\).*/Removing \1, which conflicts with them/p' >&2
+    apt_get install --yes --no-install-recommends "$@"
+}
+
+# Takes pairs of the form PROGRAM:PACKAGE.
+need() {
+    local pair missing=()
+    for pair; do
+        have "${pair%:*}" || missing+=("${pair#*:}")
+    done
+    ((${#missing[@]} == 0)) || install_packages "${missing[@]}"
+}
+
+new_enough() {
+    printf '%s\n' "$RUST_VERSION" "$1" | sort --version-sort --check=quiet
+}
+
+have_rust() {
+    have cargo && new_enough "$(rustc --version 2>/dev/null | cut -d' ' -f2)"
+}
+
+# Debian stable keeps a recent compiler for its browsers.
+debian_has_rust() {
+    have apt-get && update_package_lists &&
+        new_enough "$(LC_ALL=C apt-cache policy rustc-web | sed -n 's/ *Candidate: \([0-9]\)/\1/p')"
+}
+
+need_rust() {
+    need cc:gcc
+    [[ -e /usr/include/stdio.h ]] || ! have apt-get || install_packages libc6-dev
+    have_rust && return
+    if ! have rustup && debian_has_rust; then
+        install_packages rustc-web cargo-web ca-certificates
+    else
+        have rustup || install_packages rustup ca-certificates
+        rustup toolchain install "$RUST_VERSION" --profile minimal --no-self-update >&2
+        export RUSTUP_TOOLCHAIN=$RUST_VERSION
+    fi
+    hash -r
+    have_rust || die "Rust $RUST_VERSION or later must come first on PATH"
+}
+
+need_lints() {
+    need shellcheck:shellcheck
+    { cargo fmt --version && cargo clippy --version; } &>/dev/null && return
+    if have rustup; then
+        rustup component add rustfmt clippy >&2
+    else
+        install_packages rustfmt-web rust-web-clippy
+    fi
+}
+
+need_guest() {
+    need qemu-system-x86_64:qemu-system-x86 busybox:busybox-static sg_inq:sg3-utils lsscsi:lsscsi
+    # osd-vm downloads its kernel through apt, once, which takes current package lists.
+    if have apt-get && ! compgen -G "${XDG_CACHE_HOME:-$HOME/.cache}/osd-vm/kernel-*" >/dev/null &&
+        { ((EUID == 0)) || have sudo; }; then
+        update_package_lists
+    fi
+}
+
+# Runs cargo build for a target without an operating system: TARGET, then cargo's arguments.
+cross_build() {
+    local target=$1
+    shift
+    if [[ -d $(rustc --print target-libdir --target "$target") ]] ||
+        { have rustup && timeout 120 rustup target add "$target" &>/dev/null; }; then
+        cargo build --target "$target" "$@"
+        return
+    fi
+    # Without a prebuilt `core`, Debian's compiler builds one from source.
+    [[ -x /usr/bin/cargo && -d $(/usr/bin/rustc --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library ]] ||
+        install_packages rustc-web cargo-web rust-web-src
+    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 /usr/bin/cargo build --target "$target" -Zbuild-std=core "$@"
+}
+
+# Builds in release mode, and sets PROGRAMS to the folder that holds the results.
+build_release() {
+    (cd "$ROOT" && cargo build --release --locked "$@")
+    PROGRAMS=$(cd "$ROOT" && cargo metadata --no-deps --format-version 1 |
+        sed 's/.*"target_directory":"\([^"]*\)".*/\1/')/release
+    export PROGRAMS
+}

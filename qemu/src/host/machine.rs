@@ -1,0 +1,130 @@
+//! QEMU and its command line.
+
+use std::fs::{self, File};
+use std::io::{self, Read, Seek, SeekFrom};
+use std::os::fd::{AsFd, AsRawFd};
+use std::os::unix::net::UnixStream;
+use std::os::unix::process::CommandExt;
+use std::path::Path;
+use std::process::{Command, Stdio};
+
+use anyhow::Result;
+use rustix::process::Signal;
+
+use super::child::Child;
+use crate::arguments::Accelerator;
+use crate::guest;
+
+const LOG_SHOWN: u64 = 4000;
+
+pub struct Plan<'a> {
+    pub qemu: &'a Path,
+    pub kernel: &'a Path,
+    pub initramfs: &'a File,
+    pub daemon: &'a UnixStream,
+    pub memory: u64,
+    pub cpus: u8,
+    pub accelerator: Option<Accelerator>,
+    pub may_reboot: bool,
+    /// Whether the second serial port is our terminal.
+    pub terminal: bool,
+}
+
+pub struct Machine {
+    qemu: Child,
+    /// What QEMU and the guest's console have said.
+    log: File,
+}
+
+/// The flags that attach the device. `endpoint` tells QEMU's socket backend where the daemon is.
+pub fn device_flags(endpoint: &str, memory: u64) -> [String; 10] {
+    let size = format!("{}M", memory.div_ceil(1 << 20));
+    [
+        "-m",
+        &size,
+        "-object",
+        &format!("memory-backend-memfd,id=mem,size={size},share=on"),
+        "-machine",
+        "memory-backend=mem",
+        "-chardev",
+        &format!("socket,id=osd,{endpoint}"),
+        "-device",
+        "vhost-user-scsi-pci,chardev=osd,disable-legacy=on",
+    ]
+    .map(str::to_owned)
+}
+
+impl Machine {
+    /// Also returns the link to the guest, which closes when QEMU ends.
+    pub fn start(plan: &Plan) -> Result<(Self, UnixStream)> {
+        let (link, guest_end) = UnixStream::pair()?;
+        let log = tempfile::tempfile()?;
+        // QEMU opens the log a second time, so both of its handles must append.
+        rustix::fs::fcntl_setfl(&log, rustix::fs::OFlags::APPEND)?;
+
+        let mut command = Command::new(plan.qemu);
+        command.args(["-nodefaults", "-no-user-config", "-display", "none", "-machine", "q35"]);
+        command.args(match plan.accelerator.unwrap_or_else(best_accelerator) {
+            Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host"],
+            Accelerator::Tcg => ["-accel", "tcg", "-cpu", "max"],
+        });
+        command.args(["-smp", &plan.cpus.to_string()]);
+        command.args(device_flags(&format!("fd={}", plan.daemon.as_raw_fd()), plan.memory));
+        command.args(["-chardev", &format!("socket,id=link,fd={}", guest_end.as_raw_fd())]);
+        command.args([
+            "-device",
+            "virtio-serial-pci,max_ports=2",
+            "-device",
+            "virtserialport,chardev=link",
+        ]);
+        command.args(["-chardev", "file,id=console,path=/proc/self/fd/2,append=on"]);
+        command.args(["-serial", "chardev:console"]);
+        command.arg("-kernel").arg(plan.kernel);
+        command.args(["-initrd", &format!("/proc/self/fd/{}", plan.initramfs.as_raw_fd())]);
+        // The kernel passes the settings that it does not know to process 1, as its environment.
+        let environment = format!("{}=1 LD_LIBRARY_PATH={}", guest::MARK, guest::LIBRARIES);
+        command.args(["-append", &format!("console=ttyS0 quiet panic=-1 {environment}")]);
+        if !plan.may_reboot {
+            command.arg("-no-reboot");
+        }
+        command.stderr(log.try_clone()?);
+        let ending = if plan.terminal {
+            command.args([
+                "-chardev",
+                "stdio,id=terminal,signal=off",
+                "-serial",
+                "chardev:terminal",
+            ]);
+            // QEMU must get the chance to restore the terminal's settings.
+            Signal::TERM
+        } else {
+            command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0);
+            Signal::KILL
+        };
+        let shared = [plan.daemon.as_fd(), guest_end.as_fd(), plan.initramfs.as_fd()];
+        let qemu = Child::spawn(command, ending, &shared)?;
+        Ok((Self { qemu, log }, link))
+    }
+
+    /// Ends QEMU, and returns the end of the log.
+    pub fn end(mut self) -> io::Result<String> {
+        self.qemu.end()?;
+        let start = self.log.metadata()?.len().saturating_sub(LOG_SHOWN);
+        self.log.seek(SeekFrom::Start(start))?;
+        let mut tail = Vec::new();
+        self.log.read_to_end(&mut tail)?;
+        let text = String::from_utf8_lossy(&tail);
+        Ok(text.replace(|c: char| c.is_control() && c != '\n', ""))
+    }
+}
+
+/// Some sandboxes have a `/dev/kvm` that hangs the guest. Their processors show neither flag.
+fn best_accelerator() -> Accelerator {
+    let processor = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let capable = processor.split_whitespace().any(|flag| flag == "vmx" || flag == "svm");
+    if capable && File::options().read(true).write(true).open("/dev/kvm").is_ok() {
+        Accelerator::Kvm
+    } else {
+        Accelerator::Tcg
+    }
+}

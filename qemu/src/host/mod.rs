@@ -1,0 +1,147 @@
+//! One run, seen from the host.
+
+mod child;
+mod daemon;
+mod machine;
+mod relay;
+
+use std::io::{self, IsTerminal, Write};
+use std::os::unix::net::UnixStream;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::thread;
+use std::time::Duration;
+
+use anyhow::{Context, Result, bail, ensure};
+use rustix::event::{PollFd, PollFlags, poll};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGPIPE, SIGTERM};
+use signal_hook::iterator::Signals;
+
+use self::daemon::Daemon;
+use self::machine::{Machine, Plan};
+use self::relay::Event;
+use crate::arguments::Arguments;
+use crate::link::{Job, Terminal};
+use crate::system::{self, Copies, Kernel};
+
+const BASE_MEMORY: u64 = 512 << 20;
+const LEAST_MEMORY: u64 = 256 << 20;
+const BOOT_TIME: Duration = Duration::from_secs(180);
+
+pub fn print_qemu_flags(arguments: &Arguments) -> Result<()> {
+    let socket = arguments.socket.as_deref().and_then(|path| path.to_str());
+    // QEMU reads a doubled comma as a comma.
+    let socket = socket.context("the socket's path is not UTF-8")?.replace(',', ",,");
+    let flags =
+        machine::device_flags(&format!("path={socket}"), arguments.memory.unwrap_or(BASE_MEMORY));
+    // Quoting only what needs it keeps the line usable in `$(...)` as well as pasted.
+    let plain = |c: char| c.is_ascii_alphanumeric() || "-_=,./".contains(c);
+    let words = flags.iter().map(|flag| match flag.chars().all(plain) {
+        true => Ok(flag.into()),
+        false => shlex::try_quote(flag),
+    });
+    Ok(writeln!(io::stdout(), "{}", words.collect::<Result<Vec<_>, _>>()?.join(" "))?)
+}
+
+/// Boots the guest and returns the exit status of its command.
+pub fn run(arguments: &Arguments) -> Result<u8> {
+    ensure!(
+        cfg!(target_arch = "x86_64"),
+        "the guest runs this host's programs, which must be x86-64"
+    );
+    // All that can be refused comes before the daemon, which may create an image.
+    let copies = Copies::check(&arguments.copy)?;
+    // At boot a file is there twice, packed and unpacked. Later there is room for two copies.
+    let memory = arguments.memory.unwrap_or(BASE_MEMORY + 3 * copies.bytes);
+    let least = (LEAST_MEMORY + 2 * copies.bytes).div_ceil(1 << 20);
+    ensure!(memory >= least << 20, "the guest needs at least --memory {least}M");
+    let qemu = system::find("qemu-system-x86_64", "qemu-system-x86")?;
+    let kernel = Kernel::choose(arguments.kernel.as_deref(), arguments.modules.as_deref())?;
+    let initramfs = system::build_initramfs(&kernel, &copies)?;
+    let job = job(arguments, &copies);
+    let interactive = job.terminal.is_some();
+    let reboots = if interactive { u32::MAX } else { arguments.reboots };
+
+    let daemon = Daemon::reach(arguments)?;
+    let (machine, link) = Machine::start(&Plan {
+        qemu: &qemu,
+        kernel: &kernel.image,
+        initramfs: &initramfs,
+        daemon: &daemon.connection,
+        memory,
+        cpus: arguments.cpus,
+        accelerator: arguments.accel,
+        may_reboot: reboots > 0,
+        terminal: interactive,
+    })?;
+    let (sender, events) = mpsc::channel();
+    watch_signals(sender.clone())?;
+    watch_daemon(daemon.connection.try_clone()?, sender.clone());
+    relay::start(link, job, reboots, sender)?;
+    let (booted, ending) = wait_for_ending(&events);
+    let log = machine.end()?;
+    daemon.leave()?;
+
+    let log = match log.trim() {
+        "" => String::new(),
+        text => format!("; its last words:\n{text}"),
+    };
+    match ending {
+        Some(Event::Exited(status)) => Ok(status),
+        Some(Event::Signal(signal)) => {
+            signal_hook::low_level::emulate_default_handler(signal)?;
+            Ok(128 + signal as u8)
+        }
+        Some(Event::StreamFailed(_, error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+            Ok(128 + SIGPIPE as u8)
+        }
+        Some(Event::StreamFailed(stream, error)) => Err(error).context(stream),
+        Some(Event::DaemonGone) => bail!("the daemon hung up"),
+        Some(Event::TooManyReboots) => {
+            bail!("the guest rebooted more often than --reboots {reboots} allows{log}")
+        }
+        Some(Event::Stopped) if booted => bail!("the guest stopped before its command ended{log}"),
+        Some(Event::Stopped) => bail!("the guest did not boot{log}"),
+        Some(Event::Booted) | None => bail!("the guest did not boot within {BOOT_TIME:?}{log}"),
+    }
+}
+
+fn job(arguments: &Arguments, copies: &Copies) -> Job {
+    let interactive = arguments.command.is_empty() && io::stdin().is_terminal();
+    let mut words = arguments.command.iter().cloned();
+    Job {
+        program: words.next().unwrap_or("sh".into()),
+        arguments: words.collect(),
+        copies: copies.names.clone(),
+        terminal: interactive.then(|| {
+            let size = rustix::termios::tcgetwinsize(io::stdin());
+            let (rows, columns) = size.map_or((24, 80), |size| (size.ws_row, size.ws_col));
+            Terminal { rows, columns }
+        }),
+    }
+}
+
+/// Tells whether the guest booted, and what ended the run: nothing, if the boot took too long.
+fn wait_for_ending(events: &Receiver<Event>) -> (bool, Option<Event>) {
+    match events.recv_timeout(BOOT_TIME) {
+        Ok(Event::Booted) => (true, events.iter().find(|event| !matches!(event, Event::Booted))),
+        other => (false, other.ok()),
+    }
+}
+
+/// The children would end by themselves if we died. This way the image is closed before we do.
+fn watch_signals(events: Sender<Event>) -> io::Result<()> {
+    let mut signals = Signals::new([SIGINT, SIGTERM, SIGHUP])?;
+    thread::spawn(move || {
+        signals.forever().try_for_each(|signal| events.send(Event::Signal(signal)))
+    });
+    Ok(())
+}
+
+/// Without its daemon the guest would wait for ever on its next command.
+fn watch_daemon(connection: UnixStream, events: Sender<Event>) {
+    thread::spawn(move || {
+        let mut watched = [PollFd::new(&connection, PollFlags::RDHUP)];
+        let _ = rustix::io::retry_on_intr(|| poll(&mut watched, None));
+        events.send(Event::DaemonGone)
+    });
+}

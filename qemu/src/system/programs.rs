@@ -1,0 +1,97 @@
+//! Finding and running the host's programs.
+
+use std::collections::BTreeSet;
+use std::env;
+use std::fs;
+use std::os::unix::fs::PermissionsExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use anyhow::{Context, Result, ensure};
+
+/// Looks on `PATH`, and names the Debian package if the program is not there.
+pub fn find(name: &str, package: &str) -> Result<PathBuf> {
+    on_path(name).with_context(|| format!("{name} is not on PATH (Debian package: {package})"))
+}
+
+/// Looks beside this program first, so that a build is tested with its own parts.
+pub fn find_ours(name: &str) -> Result<PathBuf> {
+    let beside = env::current_exe()?.with_file_name(name);
+    (is_program(&beside).then_some(beside).or_else(|| on_path(name)))
+        .with_context(|| format!("{name} is neither beside osd-vm nor on PATH"))
+}
+
+fn on_path(name: &str) -> Option<PathBuf> {
+    env::split_paths(&env::var_os("PATH")?)
+        .map(|folder| folder.join(name))
+        .find(|path| is_program(path))
+}
+
+fn is_program(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
+}
+
+/// All programs of sg3_utils.
+pub fn sg3_utils() -> Result<Vec<PathBuf>> {
+    let inquiry = find("sg_inq", "sg3-utils")?;
+    let entries = fs::read_dir(inquiry.parent().unwrap_or(&inquiry))?.flatten();
+    let ours = entries
+        .filter(|entry| entry.file_name().to_str().is_some_and(|name| name.starts_with("sg_")));
+    Ok(ours.map(|entry| entry.path()).filter(|path| is_program(path)).collect())
+}
+
+/// The shared objects that some programs need.
+#[derive(Debug, Default, PartialEq)]
+pub struct Libraries {
+    /// Found by file name.
+    pub by_name: BTreeSet<PathBuf>,
+    /// The dynamic loaders, which must be at the same path in the guest.
+    pub by_path: BTreeSet<PathBuf>,
+}
+
+impl Libraries {
+    pub fn of<'a>(programs: impl Iterator<Item = &'a PathBuf>) -> Result<Self> {
+        // ldd fails if any program is static, and lists the others all the same.
+        let listing = Command::new("ldd").args(programs).output().context("cannot run ldd")?;
+        Self::parse(&String::from_utf8_lossy(&listing.stdout))
+    }
+
+    fn parse(listing: &str) -> Result<Self> {
+        let mut libraries = Self::default();
+        for line in listing.lines().filter_map(|line| line.strip_prefix('\t')) {
+            ensure!(!line.ends_with("not found"), "a library is missing: {line}");
+            let entry = line.rsplit_once(" (").map_or("", |(entry, _address)| entry);
+            let (name, path) = entry.split_once(" => ").unwrap_or((entry, ""));
+            if name.starts_with('/') {
+                libraries.by_path.insert(name.into());
+            } else if !path.is_empty() {
+                libraries.by_name.insert(path.into());
+            }
+        }
+        Ok(libraries)
+    }
+}
+
+/// Runs a tool and returns its output. Its complaints become the error.
+pub fn output(command: &mut Command) -> Result<Vec<u8>> {
+    let name = command.get_program().display().to_string();
+    let output = command.output().with_context(|| format!("cannot run {name}"))?;
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    ensure!(output.status.success(), "{name} failed: {}", complaint.trim());
+    Ok(output.stdout)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_listing_gives_libraries_and_loaders() {
+        let listing = "/bin/a:\n\tlinux-vdso.so.1 (0x1)\n\tlibc.so.6 => /my libs/libc.so.6 (0x2)\n\
+            \t/lib64/ld.so.2 => /usr/lib/ld.so.2 (0x3)\n/bin/b:\n\tstatically linked\n";
+        let libraries = Libraries::parse(listing).unwrap();
+        assert_eq!(libraries.by_name, ["/my libs/libc.so.6".into()].into());
+        assert_eq!(libraries.by_path, ["/lib64/ld.so.2".into()].into());
+        assert!(Libraries::parse("\tlibz.so.1 => not found\n").is_err());
+    }
+}
