@@ -83,6 +83,9 @@ macro_rules! attributes {
         })*
 
         impl AttributeId {
+            /// The standard and device attributes, page names aside.
+            pub const KNOWN: &[Self] = &[$($($module::$name,)*)*];
+
             /// What a standard or device attribute holds, in words.
             pub fn title(self) -> Option<&'static str> {
                 match self {

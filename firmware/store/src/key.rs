@@ -1,0 +1,190 @@
+//! The tree's keys: a fork's name, and a position in the fork.
+
+use serde::{Deserialize, Serialize};
+
+use crate::error::{Error, Result, sound};
+use crate::{Address, ForkId, Region};
+
+/// The longest name: two single bytes, and three numbers with a length byte each.
+pub const MAX_NAME: usize = 29;
+
+/// A [`ForkId`] as bytes that sort as it does. Numbers drop their leading zero bytes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name {
+    /// Zero past `length`, with room to store any number as a whole word.
+    bytes: [u8; MAX_NAME + 2],
+    length: u8,
+}
+
+impl Name {
+    pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
+        sound(bytes.len() <= MAX_NAME)?;
+        Ok(Self::from_checked(bytes))
+    }
+
+    /// For bytes that are known to be at most [`MAX_NAME`].
+    pub fn from_checked(bytes: &[u8]) -> Self {
+        let mut name = Self { length: bytes.len() as u8, ..Self::default() };
+        name.bytes[..bytes.len()].copy_from_slice(bytes);
+        name
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        &self.bytes[..self.length.into()]
+    }
+
+    pub fn fork(&self) -> Result<ForkId> {
+        decode(self.bytes()).ok_or(Error::DamagedMetadata)
+    }
+
+    fn push_byte(&mut self, byte: u8) {
+        self.bytes[usize::from(self.length)] = byte;
+        self.length += 1;
+    }
+
+    fn push_number(&mut self, number: u64) {
+        let dropped = number.leading_zeros() / 8;
+        self.push_byte(8 - dropped as u8);
+        let digits = number.unbounded_shl(8 * dropped).to_be_bytes();
+        self.bytes[self.length.into()..][..8].copy_from_slice(&digits);
+        self.length += 8 - dropped as u8;
+    }
+}
+
+impl From<ForkId> for Name {
+    fn from(id: ForkId) -> Self {
+        let mut name = Self::default();
+        name.push_byte(id.realm);
+        name.push_number(id.container);
+        name.push_number(id.object);
+        name.push_byte(id.space);
+        name.push_number(id.fork);
+        name
+    }
+}
+
+/// Only the shortest form is valid, so that names and forks sort alike.
+fn decode(bytes: &[u8]) -> Option<ForkId> {
+    fn number(bytes: &[u8]) -> Option<(u64, &[u8])> {
+        let (&length, rest) = bytes.split_first()?;
+        let (digits, rest) = rest.split_at_checked(length.into())?;
+        let number = digits.iter().fold(0, |number, digit| number << 8 | u64::from(*digit));
+        (length <= 8 && digits.first() != Some(&0)).then_some((number, rest))
+    }
+    let (&realm, rest) = bytes.split_first()?;
+    let (container, rest) = number(rest)?;
+    let (object, rest) = number(rest)?;
+    let (&space, rest) = rest.split_first()?;
+    let (fork, rest) = number(rest)?;
+    rest.is_empty().then_some(ForkId { realm, container, object, space, fork })
+}
+
+/// Whether `name` lies in the space [`ForkId::COUNTED`].
+pub fn is_counted(name: &[u8]) -> bool {
+    let past_number = |at: usize| name.get(at).map(|length| at + 1 + usize::from(*length));
+    past_number(1).and_then(past_number).and_then(|at| name.get(at)) == Some(&ForkId::COUNTED)
+}
+
+/// A record and a byte within it, as one number: long records lie in several pieces.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(from = "(u128, u32)", into = "(u128, u32)")]
+pub struct Position(u128);
+
+impl Position {
+    /// Behind the last record.
+    pub const END: Self = Self(1 << 96);
+
+    /// `record` may be 2^64, which is [`Self::END`].
+    pub fn new(record: u128, byte: u32) -> Self {
+        Self(record.min(1 << 65) << 32 | u128::from(byte))
+    }
+
+    pub fn start_of(record: u64) -> Self {
+        Self::new(record.into(), 0)
+    }
+
+    pub fn end_of(record: u64) -> Self {
+        Self::new(u128::from(record) + 1, 0)
+    }
+
+    /// The record, which for [`Self::END`] is 2^64.
+    pub fn wide_record(self) -> u128 {
+        self.0 >> 32
+    }
+
+    pub fn record(self) -> u64 {
+        self.wide_record() as u64
+    }
+
+    pub fn byte(self) -> u32 {
+        self.0 as u32
+    }
+
+    /// The record of the last byte before this position, which is not the first.
+    pub fn record_before(self) -> u64 {
+        Self(self.0.saturating_sub(1)).record()
+    }
+
+    /// The position `bytes` further on, among records of `unit` bytes.
+    pub fn advanced(self, bytes: u128, unit: u32) -> Self {
+        let total = u128::from(self.byte()) + bytes;
+        match u64::try_from(total) {
+            Ok(total) if unit > 1 => {
+                let (records, byte) = (total / u64::from(unit), total % u64::from(unit));
+                Self::new(self.wide_record() + u128::from(records), byte as u32)
+            }
+            _ => Self::new(self.wide_record() + total, 0),
+        }
+    }
+
+    /// The bytes from here to `later`, among records of `unit` bytes; 0 if it is not later.
+    pub fn distance(self, later: Self, unit: u32) -> u128 {
+        let bytes =
+            |at: Self| at.wide_record() * u128::from(unit) + u128::from(at.byte().min(unit));
+        bytes(later).saturating_sub(bytes(self))
+    }
+}
+
+impl From<(u128, u32)> for Position {
+    fn from((record, byte): (u128, u32)) -> Self {
+        Self::new(record, byte)
+    }
+}
+
+impl From<Position> for (u128, u32) {
+    fn from(position: Position) -> Self {
+        (position.wide_record(), position.byte())
+    }
+}
+
+/// The default key, with its empty name, sorts before every fork.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Key {
+    pub name: Name,
+    pub position: Position,
+}
+
+impl Key {
+    pub fn at(self, position: Position) -> Self {
+        Self { position, ..self }
+    }
+
+    /// The least key that is greater.
+    pub fn successor(self) -> Self {
+        self.at(Position(self.position.0 + 1))
+    }
+
+    /// A region as the keys `start..end`.
+    pub fn bounds(region: Region) -> (Self, Self) {
+        let start = Self::from(region.first);
+        let same_fork = region.first.fork == region.last.fork;
+        let name = if same_fork { start.name } else { region.last.fork.into() };
+        (start, Self { name, position: Position::end_of(region.last.record) })
+    }
+}
+
+impl From<Address> for Key {
+    fn from(address: Address) -> Self {
+        Self { name: address.fork.into(), position: Position::start_of(address.record) }
+    }
+}

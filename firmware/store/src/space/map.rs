@@ -1,0 +1,370 @@
+//! Which blocks are free: a radix tree of summaries over [bitmaps](super::bitmap).
+//!
+//! Each page has two fixed places on the medium, and moves to the other one when it is first
+//! changed in an epoch. So the map is copy-on-write like the rest, yet never allocates from itself.
+
+use core::ops::Range;
+
+use zerocopy::little_endian::{U32, U64};
+use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
+
+use super::bitmap::{self, Mark, Taken};
+use crate::Medium;
+use crate::error::{Error, Result, sound};
+use crate::pages::{PAGE_HEADER, Pages, Pointer};
+
+/// A page of the map as its parent knows it. All zeros: never written, and wholly free.
+#[derive(
+    Clone,
+    Copy,
+    Debug,
+    Default,
+    PartialEq,
+    Eq,
+    FromBytes,
+    IntoBytes,
+    Immutable,
+    KnownLayout,
+    Unaligned,
+)]
+#[repr(C)]
+pub struct Summary {
+    epoch: U64,
+    used: U64,
+    held: U64,
+    /// No page below has a free run this long. Zero if that is unknown.
+    too_long: U32,
+    /// Which of its two places the page is in.
+    place: u8,
+    /// The page was found damaged. Its blocks count as used for good, which loses no data.
+    lost: u8,
+    spare: [u8; 2],
+}
+
+const SUMMARY: usize = size_of::<Summary>();
+
+impl Summary {
+    /// Blocks held in an earlier epoch are free by now.
+    fn in_epoch(self, epoch: u64) -> Self {
+        if self.epoch == epoch || self.held == 0 {
+            return self;
+        }
+        Self { held: U64::ZERO, too_long: U32::ZERO, ..self }
+    }
+
+    fn taken(&self) -> u64 {
+        self.used.get().saturating_add(self.held.get())
+    }
+
+    fn add(&mut self, used: u64, held: u64) {
+        self.used.set(self.used.get().wrapping_add(used));
+        self.held.set(self.held.get().wrapping_add(held));
+    }
+}
+
+fn fanout(block_size: usize) -> u64 {
+    ((block_size - PAGE_HEADER) / SUMMARY) as u64
+}
+
+/// The number of pages on each level, from the bitmaps up, of a map of `blocks` blocks.
+pub fn map_shape(block_size: usize, blocks: u64) -> impl Iterator<Item = u64> {
+    let bitmaps = blocks.div_ceil(bitmap::span(block_size));
+    let above = move |pages: &u64| (*pages > 1).then(|| pages.div_ceil(fanout(block_size)));
+    core::iter::successors(Some(bitmaps), above)
+}
+
+fn any_page(_: &[u8]) -> bool {
+    true
+}
+
+#[derive(Clone, Copy)]
+struct Level {
+    first_block: u64,
+    /// The blocks that one page covers.
+    span: u64,
+}
+
+/// A page of the map.
+#[derive(Clone, Copy)]
+struct Site {
+    level: usize,
+    index: u64,
+}
+
+/// Block numbers in here count from the start of the data area.
+pub struct Map<'m, M> {
+    pub pages: Pages<'m, M>,
+    pub root: Summary,
+    levels: heapless::Vec<Level, 10>,
+    fanout: u64,
+}
+
+impl<'m, M: Medium> Map<'m, M> {
+    pub fn new(pages: Pages<'m, M>) -> Self {
+        let geometry = pages.geometry;
+        let (size, fanout) = (geometry.block_size, fanout(geometry.block_size));
+        let mut next = Level { first_block: geometry.map_start, span: bitmap::span(size) };
+        let levels = map_shape(size, geometry.size / size as u64).map(|count| {
+            let above =
+                Level { first_block: next.first_block + 2 * count, span: next.span * fanout };
+            core::mem::replace(&mut next, above)
+        });
+        Self { pages, root: Summary::default(), levels: levels.collect(), fanout }
+    }
+
+    pub fn used(&self) -> u64 {
+        self.root.used.get().min(self.pages.geometry.data_blocks)
+    }
+
+    pub fn held(&self) -> u64 {
+        let unused = self.pages.geometry.data_blocks - self.used();
+        self.root.in_epoch(self.pages.epoch).held.get().min(unused)
+    }
+
+    /// The longest run that [`Self::find`] can look for.
+    pub fn longest_search(&self) -> u64 {
+        self.levels[0].span
+    }
+
+    pub fn mark(&mut self, blocks: Range<u64>, mark: Mark) -> Result<()> {
+        self.at_root(|map, site, summary| map.mark_in(site, summary, &blocks, mark))
+    }
+
+    /// The lowest start of `length` free blocks within one bitmap.
+    pub fn find(&mut self, length: u64) -> Result<Option<u64>> {
+        self.at_root(|map, site, summary| map.find_in(site, summary, length))
+    }
+
+    /// How many of `blocks`, from their start, are free.
+    pub fn free_length(&mut self, blocks: Range<u64>) -> Result<u64> {
+        let end = self.at_root(|map, site, summary| map.first_taken(site, summary, &blocks))?;
+        let end = end.unwrap_or(blocks.end).min(self.pages.geometry.data_blocks);
+        Ok(end.saturating_sub(blocks.start))
+    }
+
+    /// Calls `each` with every run of used blocks, and checks the counts on the way.
+    pub fn verify(&mut self, each: &mut impl FnMut(Range<u64>)) -> Result<()> {
+        self.verify_in(self.root_site(), self.root, each)
+    }
+
+    fn root_site(&self) -> Site {
+        Site { level: self.levels.len() - 1, index: 0 }
+    }
+
+    fn blocks(&self, site: Site) -> Range<u64> {
+        let (span, total) = (self.levels[site.level].span, self.pages.geometry.data_blocks);
+        (site.index * span).min(total)..((site.index + 1) * span).min(total)
+    }
+
+    /// The part of `blocks` that lies under `site`.
+    fn clip(&self, site: Site, blocks: &Range<u64>) -> Range<u64> {
+        let own = self.blocks(site);
+        blocks.start.clamp(own.start, own.end)..blocks.end.clamp(own.start, own.end)
+    }
+
+    fn children(&self, site: Site, blocks: &Range<u64>) -> impl Iterator<Item = Site> + use<M> {
+        let (level, blocks) = (site.level - 1, self.clip(site, blocks));
+        let span = self.levels[level].span;
+        let end = if blocks.is_empty() { 0 } else { blocks.end.div_ceil(span) };
+        (blocks.start / span..end).map(move |index| Site { level, index })
+    }
+
+    fn pointer(&self, site: Site, summary: &Summary) -> Pointer {
+        let block = self.levels[site.level].first_block + 2 * site.index;
+        Pointer::new(block + u64::from(summary.place & 1), summary.epoch.get())
+    }
+
+    fn slot(&self, child: Site) -> Range<usize> {
+        let start = PAGE_HEADER + (child.index % self.fanout) as usize * SUMMARY;
+        start..start + SUMMARY
+    }
+
+    fn child(&mut self, site: Site, summary: &Summary, child: Site) -> Result<Summary> {
+        if summary.epoch == 0 {
+            return Ok(Summary::default());
+        }
+        let (slot, epoch) = (self.slot(child), self.pages.epoch);
+        let page = self.pages.get(self.pointer(site, summary), any_page)?;
+        let child = Summary::read_from_bytes(&page[slot]).map_err(|_| Error::DamagedMetadata)?;
+        Ok(child.in_epoch(epoch))
+    }
+
+    fn taken(&mut self, site: Site, summary: &Summary) -> Result<Taken<'_>> {
+        let with_held = summary.epoch == self.pages.epoch;
+        Ok(Taken::new(self.pages.get(self.pointer(site, summary), any_page)?, with_held))
+    }
+
+    /// The page, moved into the present epoch if need be.
+    fn modify(&mut self, site: Site, summary: &mut Summary) -> Result<&mut [u8]> {
+        let old = self.pointer(site, summary);
+        if old.epoch() == self.pages.epoch {
+            return self.pages.modify(old, any_page);
+        }
+        *summary =
+            Summary { epoch: self.pages.epoch.into(), place: !summary.place & 1, ..*summary };
+        let block = self.pointer(site, summary).block();
+        if old.epoch() == 0 {
+            return self.pages.create(block);
+        }
+        let page = self.pages.relocate(old, any_page, block)?;
+        if site.level == 0 {
+            bitmap::clear_held(page);
+        }
+        Ok(page)
+    }
+
+    /// Whether the page can be used. One that cannot be read is given up.
+    fn usable(&mut self, site: Site, summary: &mut Summary) -> Result<bool> {
+        if summary.lost == 0 && summary.epoch != 0 {
+            match self.pages.get(self.pointer(site, summary), any_page) {
+                Err(Error::DamagedMetadata) => {
+                    let blocks = self.blocks(site);
+                    let used = (blocks.end - blocks.start).into();
+                    *summary = Summary { used, lost: 1, ..Summary::default() };
+                }
+                result => drop(result?),
+            }
+        }
+        Ok(summary.lost == 0)
+    }
+
+    fn at_root<T>(
+        &mut self,
+        work: impl FnOnce(&mut Self, Site, &mut Summary) -> Result<T>,
+    ) -> Result<T> {
+        let mut root = self.root.in_epoch(self.pages.epoch);
+        let result = work(self, self.root_site(), &mut root);
+        self.root = root;
+        result
+    }
+
+    /// Lets `work` change a child, and carries the change up.
+    fn at_child<T>(
+        &mut self,
+        site: Site,
+        summary: &mut Summary,
+        child: Site,
+        work: impl FnOnce(&mut Self, &mut Summary) -> Result<T>,
+    ) -> Result<T> {
+        let was = self.child(site, summary, child)?;
+        let mut now = was;
+        let result = work(self, &mut now)?;
+        if now != was {
+            let slot = self.slot(child);
+            self.modify(site, summary)?[slot].copy_from_slice(now.as_bytes());
+            let growth = |was: U64, now: U64| now.get().wrapping_sub(was.get());
+            summary.add(growth(was.used, now.used), growth(was.held, now.held));
+        }
+        Ok(result)
+    }
+
+    fn mark_in(
+        &mut self,
+        site: Site,
+        summary: &mut Summary,
+        blocks: &Range<u64>,
+        mark: Mark,
+    ) -> Result<()> {
+        if !self.usable(site, summary)? {
+            return Ok(());
+        }
+        if mark == Mark::Unreserve {
+            summary.too_long.set(0);
+        }
+        if site.level > 0 {
+            return self.children(site, blocks).try_for_each(|child| {
+                self.at_child(site, summary, child, |map, it| map.mark_in(child, it, blocks, mark))
+            });
+        }
+        let (first, blocks) = (self.blocks(site).start, self.clip(site, blocks));
+        let bits = blocks.start - first..blocks.end - first;
+        let delta = bitmap::mark(self.modify(site, summary)?, bits, mark);
+        delta.map(|delta| summary.add(delta.used, delta.held)).ok_or(Error::DamagedMetadata)
+    }
+
+    fn find_in(&mut self, site: Site, summary: &mut Summary, length: u64) -> Result<Option<u64>> {
+        let blocks = self.blocks(site);
+        let count = blocks.end - blocks.start;
+        let ruled_out = (1..=length).contains(&summary.too_long.get().into());
+        if ruled_out || count.saturating_sub(summary.taken()) < length {
+            return Ok(None);
+        }
+        if summary.taken() == 0 {
+            return Ok(Some(blocks.start));
+        }
+        if !self.usable(site, summary)? {
+            return Ok(None);
+        }
+        let mut found = None;
+        if site.level == 0 {
+            found =
+                self.taken(site, summary)?.free_run(count, length).map(|bit| blocks.start + bit);
+        } else {
+            for child in self.children(site, &blocks) {
+                found =
+                    self.at_child(site, summary, child, |map, it| map.find_in(child, it, length))?;
+                if found.is_some() {
+                    break;
+                }
+            }
+        }
+        if found.is_none() {
+            summary.too_long.set(length as u32);
+        }
+        Ok(found)
+    }
+
+    fn first_taken(
+        &mut self,
+        site: Site,
+        summary: &mut Summary,
+        blocks: &Range<u64>,
+    ) -> Result<Option<u64>> {
+        let (first, part) = (self.blocks(site).start, self.clip(site, blocks));
+        if summary.taken() == 0 {
+            return Ok(None);
+        }
+        if !self.usable(site, summary)? {
+            return Ok(Some(part.start));
+        }
+        if site.level == 0 {
+            let bit = self.taken(site, summary)?.next(part.start - first..part.end - first, true);
+            return Ok(Some(first + bit).filter(|block| *block < part.end));
+        }
+        for child in self.children(site, blocks) {
+            let found =
+                self.at_child(site, summary, child, |map, it| map.first_taken(child, it, blocks))?;
+            if found.is_some() {
+                return Ok(found);
+            }
+        }
+        Ok(None)
+    }
+
+    fn verify_in(
+        &mut self,
+        site: Site,
+        summary: Summary,
+        each: &mut impl FnMut(Range<u64>),
+    ) -> Result<()> {
+        sound(summary.lost == 0)?;
+        let (blocks, mut used) = (self.blocks(site), 0);
+        if summary.epoch != 0 && site.level > 0 {
+            for child_site in self.children(site, &blocks) {
+                let child = self.child(site, &summary, child_site)?;
+                self.verify_in(child_site, child, each)?;
+                used += child.used.get();
+            }
+        } else if summary.epoch != 0 {
+            let bits = Taken::new(self.pages.get(self.pointer(site, &summary), any_page)?, false);
+            let (count, mut end) = (blocks.end - blocks.start, 0);
+            while end < count {
+                let start = bits.next(end..count, true);
+                end = bits.next(start..count, false);
+                each(blocks.start + start..blocks.start + end);
+                used += end - start;
+            }
+        }
+        sound(summary.used == used)
+    }
+}

@@ -1,0 +1,203 @@
+//! Writing, erasing and moving records.
+
+use crate::change::Change;
+use crate::error::{Error, Result};
+use crate::geometry::MAX_BLOCK;
+use crate::key::{Key, Name, Position};
+use crate::piece::{self, CHECKSUM, Location, MAX_HEADER, Piece, Value};
+use crate::space::Stream;
+use crate::tree::max_value;
+use crate::{Address, ForkId, Medium, Placement, Region, Run, Store};
+
+/// The most blocks in a piece. More would make small overwrites rewrite more checksums.
+const MAX_PIECE_BLOCKS: usize = 128;
+
+impl<M: Medium> Store<'_, M> {
+    /// Gives the records of `run` its version and the bytes `data`, which must fill them exactly.
+    pub fn write(&mut self, run: Run, data: &[u8], placement: Placement) -> Result<()> {
+        let last = run.last.checked_sub(run.first).ok_or(Error::OutOfRange)?;
+        if run.version == 0 || (u128::from(last) + 1) * u128::from(run.length) != data.len() as u128
+        {
+            return Err(Error::OutOfRange);
+        }
+        self.begin()?;
+        let (start, end) = Key::bounds(Region::records(run.fork, run.first, run.last));
+        self.unshare(&start, &end)?;
+        let piece = Piece {
+            version: run.version,
+            record_length: run.length,
+            last,
+            location: Location::Inline,
+        };
+        if data.is_empty() {
+            return self.write_piece(&start, &piece, &[]);
+        }
+
+        // A tail of up to half a block goes in the tree, so that no block is less than half full.
+        let size = self.tree.block_size();
+        let tail = Some(data.len() % size).filter(|tail| *tail <= size / 2).unwrap_or(0);
+        let (in_blocks, inline) = data.split_at(data.len() - tail);
+        // A piece clears what it covers, but only the whole range has edges that are safe to cut.
+        if data.len() > self.max_body() && data.len() != size {
+            self.change(Change::Erase((&start).into(), (&end).into()))?;
+        }
+        self.write_blocks(&start, piece, in_blocks, placement)?;
+        let inline_start = start.position.advanced(in_blocks.len() as u128, piece.unit());
+        self.write_inline(&start.at(inline_start), piece, inline)
+    }
+
+    /// Returns all records of `region` to their untouched state. It takes the time of a few
+    /// searches however much they hold; their space is freed afterwards.
+    pub fn erase(&mut self, region: Region) -> Result<()> {
+        self.restore()?;
+        let (start, end) = Key::bounds(region);
+        if start >= end || !self.tree.before(&end)?.reaches_past(&start) {
+            return Ok(());
+        }
+        self.begin()?;
+        self.unshare(&start, &end)?;
+        self.change(Change::Erase((&start).into(), (&end).into()))
+    }
+
+    /// Moves the records from `at` on up by `count`, leaving untouched ones in their place.
+    pub fn open_gap(&mut self, at: Address, count: u64) -> Result<()> {
+        let Some(last) = self.last_record(Region::records(at.fork, at.record, u64::MAX))? else {
+            return Ok(());
+        };
+        last.record.checked_add(count).ok_or(Error::OutOfRange)?;
+        self.begin()?;
+        let key = Key::from(at);
+        self.unshare(&key, &key)?;
+        self.change(Change::Erase((&key).into(), (&key).into()))?;
+        self.change(Change::Shift((&key).into(), count))
+    }
+
+    /// Erases `count` records from `at` on, and moves the later ones down into their place.
+    pub fn close_gap(&mut self, at: Address, count: u64) -> Result<()> {
+        let behind = at.record.checked_add(count).ok_or(Error::OutOfRange)?;
+        if count == 0 {
+            return Ok(());
+        }
+        self.erase(Region::records(at.fork, at.record, behind - 1))?;
+        self.change(Change::Shift((&Key::from(at)).into(), count.wrapping_neg()))
+    }
+
+    /// Gives back the space that is reserved for a fork's growth.
+    pub fn release_reservation(&mut self, fork: ForkId) -> Result<()> {
+        self.restore()?;
+        let released = self.tree.space.close(owner(&fork.into()));
+        self.torn = released.is_err();
+        released
+    }
+
+    fn max_body(&self) -> usize {
+        max_value(self.tree.block_size()) - MAX_HEADER
+    }
+
+    fn write_piece(&mut self, key: &Key, piece: &Piece, body: &[u8]) -> Result<()> {
+        let mut value = Value::new();
+        piece.encode(body, &mut value)?;
+        self.change(Change::Write(key.into(), &value))
+    }
+
+    /// Writes `data` into the tree, as pieces with the version and record length of `like`.
+    fn write_inline(&mut self, start: &Key, like: Piece, data: &[u8]) -> Result<()> {
+        let mut key = *start;
+        for body in data.chunks(self.max_body()) {
+            let piece = Piece { last: body.len() as u64 - 1, location: Location::Inline, ..like };
+            self.write_piece(&key, &piece, body)?;
+            key.position = piece.end(key.position)?;
+        }
+        Ok(())
+    }
+
+    /// Writes `data` into new blocks, as pieces with the version and record length of `like`.
+    fn write_blocks(
+        &mut self,
+        start: &Key,
+        like: Piece,
+        mut data: &[u8],
+        placement: Placement,
+    ) -> Result<()> {
+        let geometry = *self.tree.space.geometry();
+        let size = geometry.block_size;
+        let limit = MAX_PIECE_BLOCKS.min(self.max_body() / CHECKSUM) as u64;
+        let (mut key, mut written) = (*start, 0);
+        while !data.is_empty() {
+            let stream = self.stream(&key, placement, written)?;
+            let needed = geometry.blocks_for(data.len() as u64);
+            let blocks = self.tree.space.allocate(stream, needed, limit)?;
+            let count = blocks.end - blocks.start;
+            let (bytes, rest) = data.split_at(data.len().min(count as usize * size));
+            self.unflushed_blocks += count;
+
+            // These blocks are in no checkpoint and no entry, so a cut here leaves no trace.
+            let (whole, tail) = bytes.split_at(bytes.len() / size * size);
+            let padded = &mut self.block.scratch()[..tail.len().next_multiple_of(size)];
+            padded[..tail.len()].copy_from_slice(tail);
+            padded[tail.len()..].fill(0);
+            let mut checksums = heapless::Vec::<_, MAX_PIECE_BLOCKS>::new();
+            for part in [whole, padded].into_iter().filter(|part| !part.is_empty()) {
+                let offset = geometry.offset(blocks.start + checksums.len() as u64);
+                checksums.extend(part.chunks(size).map(piece::checksum));
+                self.tree.pages().medium.write(offset, part)?;
+            }
+
+            let location = Location::Blocks { block: blocks.start, lead: 0 };
+            let piece = Piece { last: bytes.len() as u64 - 1, location, ..like };
+            self.write_piece(&key, &piece, checksums.as_flattened())?;
+            key.position = piece.end(key.position)?;
+            (data, written) = (rest, written + bytes.len() as u64);
+        }
+        Ok(())
+    }
+
+    /// Where the blocks at `key` come from, `written` bytes into a write.
+    fn stream(&mut self, key: &Key, placement: Placement, written: u64) -> Result<Stream> {
+        let Placement::Growing { size, informed_size } = placement else {
+            return Ok(Stream::Shared);
+        };
+        let granule = self.preallocation.granule(size.saturating_add(written), informed_size);
+        let geometry = *self.tree.space.geometry();
+        let previous = self.tree.before(key)?;
+        let blocks = previous.piece.blocks(geometry.block_size);
+        Ok(Stream::Object {
+            owner: owner(&key.name),
+            granule: geometry.blocks_for(granule).min(geometry.data_blocks),
+            goal: (previous.key.name == key.name && !blocks.is_empty()).then_some(blocks.end),
+        })
+    }
+
+    /// Sees to it that erasing `start..end` leaves no block with bytes on both sides, which two
+    /// pieces would have to share. The smaller side, at most half a block, moves into the tree.
+    fn unshare(&mut self, start: &Key, end: &Key) -> Result<()> {
+        let entry = self.tree.before(end)?;
+        let Location::Blocks { lead, .. } = entry.piece.location else { return Ok(()) };
+        if entry.key >= *start || !entry.reaches_past(end) {
+            return Ok(());
+        }
+        let (origin, unit) = (entry.key.position, entry.piece.unit());
+        let (size, lead) = (self.tree.block_size(), usize::from(lead));
+        // Offsets from the start of the piece's first block.
+        let offset = |position: Position| lead + origin.distance(position, unit) as usize;
+        let key_at = |offset: usize| entry.key.at(origin.advanced((offset - lead) as u128, unit));
+        let (low, high) = (offset(start.position), offset(end.position));
+        let block_start = high / size * size;
+        if low <= block_start {
+            return Ok(());
+        }
+        let (left, right) =
+            (block_start.max(lead)..low, high..offset(entry.end).min(block_start + size));
+        let moved = if left.len() <= right.len() { left } else { right };
+        let mut buffer = [0; MAX_BLOCK / 2];
+        let bytes = &mut buffer[..moved.len()];
+        self.read_piece(&entry, moved.start - lead, bytes)?;
+        let (from, to) = (key_at(moved.start.min(low)), key_at(moved.end.max(high)));
+        self.change(Change::Erase((&from).into(), (&to).into()))?;
+        self.write_inline(&key_at(moved.start), entry.piece, bytes)
+    }
+}
+
+fn owner(name: &Name) -> u64 {
+    u64::from(crc32fast::hash(name.bytes())) + 1
+}
