@@ -33,6 +33,11 @@ impl Layout {
         let journal_size = (size / 64).clamp(64 << 10, 16 << 20).next_multiple_of(4096) as u32;
         Self { block_size: 4096, journal_size }
     }
+
+    /// Refuses what [formatting](crate::Store::format) a medium of `size` bytes would.
+    pub fn check(self, size: u64) -> Result<(), MountError> {
+        Geometry::new(size, self).map(drop)
+    }
 }
 
 #[derive(Clone, Copy, Debug)]

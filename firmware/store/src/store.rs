@@ -7,7 +7,7 @@ use crate::journal::Journal;
 use crate::read::BlockBuffer;
 use crate::superblock::Superblock;
 use crate::tree::Tree;
-use crate::{Layout, Medium, MountError, Preallocation, Region};
+use crate::{Layout, Medium, MediumError, MountError, Preallocation, Region};
 
 /// A flush is forced after this many data blocks, which bounds what recovery has to verify.
 const MAX_UNFLUSHED_BLOCKS: u64 = 1 << 16;
@@ -198,9 +198,12 @@ impl<'m, M: Medium> Store<'m, M> {
     /// nothing. The store stays usable. If it changed nothing since mounting, it writes nothing.
     pub fn shut_down(&mut self) -> Result<()> {
         self.abort();
-        // The journal alone keeps everything, should the checkpoint find no room on the host.
         self.flush()?;
-        if self.journal.is_appendable() { self.checkpoint(false) } else { Ok(()) }
+        match self.journal.is_appendable().then(|| self.checkpoint(false)) {
+            // The journal holds everything, so a host without room for more loses nothing.
+            None | Some(Err(Error::Medium(MediumError::NoSpace))) => Ok(()),
+            Some(result) => result,
+        }
     }
 
     /// Frees removed data for at most `steps` nodes, and returns whether more is waiting. No

@@ -1,0 +1,175 @@
+//! Retrieving attributes, as lists and as pages.
+
+use osd_protocol::attribute::{ALL, AttributeId, current, page};
+use osd_protocol::attribute_list::{self, ENTRY_HEADER_LENGTH, HEADER_LENGTH, ListType};
+use osd_protocol::cdb::{self, Action};
+use osd_protocol::{Cause, ObjectKind, Writer};
+use osd_store::Medium;
+
+use super::value::Value;
+use crate::catalog::Object;
+use crate::command::Get;
+use crate::limits::at_most;
+use crate::refusal::{Result, ensure};
+use crate::task::Task;
+
+/// A list is counted no further than this, which is more than any buffer holds.
+const MAX_COUNTED: usize = 1 << 24;
+
+/// Which entries of a command's lists apply to an object. Commands on many objects take the pages
+/// of those objects' type, and the addressed object has the rest.
+#[derive(Clone, Copy)]
+pub enum Pages {
+    All,
+    Of(ObjectKind),
+    NotOf(ObjectKind),
+}
+
+impl Pages {
+    /// A request for all pages goes to the many.
+    pub fn includes(self, page: u32) -> bool {
+        let of = |kind| page == ALL || ObjectKind::of_page(page) == Some(kind);
+        match self {
+            Self::All => true,
+            Self::Of(kind) => of(kind),
+            Self::NotOf(kind) => !of(kind),
+        }
+    }
+}
+
+impl<M: Medium> Task<'_, '_, M> {
+    /// Retrieves what the command asks of its subject.
+    pub fn get_attributes(&mut self, out: &mut Writer<'_>) -> Result<()> {
+        let command = self.command;
+        if matches!(command.get, Get::Nothing) {
+            return Ok(());
+        }
+        let object = self.catalog.any(self.subject)?;
+        if let Get::Page(page) = command.get {
+            self.put_page(&object, page, out)?;
+        } else {
+            let lists = matches!(command.action, Action::List | Action::ListCollection)
+                && command.cdb.flags & cdb::LIST_ATTRIBUTES != 0;
+            let pages = if lists { Pages::NotOf(self.listed_kind()) } else { Pages::All };
+            self.put_list(ListType::Values, out, |task, out| task.put_values(&object, pages, out))?;
+        }
+        let own_page = |page| page != page::CURRENT_COMMAND;
+        if command.names().any(|id| own_page(id.page))
+            || matches!(command.get, Get::Page(page) if own_page(page))
+        {
+            self.afterwards.attributes_accessed = Some((object.kind, object.id));
+        }
+        Ok(())
+    }
+
+    /// Appends a list whose entries `fill` appends.
+    pub fn put_list(
+        &mut self,
+        kind: ListType,
+        out: &mut Writer<'_>,
+        fill: impl FnOnce(&mut Self, &mut Writer<'_>) -> Result<()>,
+    ) -> Result<()> {
+        out.zeros(HEADER_LENGTH);
+        fill(self, out)?;
+        let length = u32::try_from(out.position() - HEADER_LENGTH).unwrap_or(u32::MAX);
+        out.patch(0, &kind.header(length));
+        Ok(())
+    }
+
+    /// Appends an object's entry in a list of objects, and returns whether all of it fits.
+    pub fn put_object(
+        &mut self,
+        object: &Object,
+        pages: Pages,
+        out: &mut Writer<'_>,
+    ) -> Result<bool> {
+        let start = out.position();
+        out.zeros(ENTRY_HEADER_LENGTH);
+        self.put_values(object, pages, out).map_err(|refusal| refusal.about(object.id))?;
+        let length = out.position() - start - ENTRY_HEADER_LENGTH;
+        at_most(length, u16::MAX.into(), Cause::ReplyTooLarge)
+            .map_err(|refusal| refusal.about(object.id))?;
+        let number = if object.kind == ObjectKind::Partition {
+            object.id.partition
+        } else {
+            object.id.object
+        };
+        out.patch(start, &attribute_list::object_header(number, object.kind, length as u16));
+        Ok(out.position() == out.filled())
+    }
+
+    fn put_values(&mut self, object: &Object, pages: Pages, out: &mut Writer<'_>) -> Result<()> {
+        let limit = out.position().saturating_add(MAX_COUNTED);
+        let mut put = |task: &mut Self, id, value: Value| {
+            let length = value.length();
+            attribute_list::put_value_with(out, id, length, |out| {
+                task.read_value(&value, out.advance(length.into()))
+            })?;
+            Ok(out.position() < limit)
+        };
+        for id in self.command.names().filter(|id| pages.includes(id.page)) {
+            if id.page != ALL {
+                let holder = self.catalog.holder(object, id)?;
+                if id.number == ALL {
+                    self.each_defined(&holder, id, &mut put)?;
+                } else {
+                    let value = self.value(&holder, id)?;
+                    put(self, id, value)?;
+                }
+                continue;
+            }
+            let mut from = Some(0);
+            while let Some(next) = from
+                && let Some(page) = self.next_page(object, next)?
+            {
+                let more = self.each_defined(object, AttributeId { page, ..id }, &mut put)?;
+                from = page.checked_add(1).filter(|_| more);
+            }
+        }
+        Ok(())
+    }
+
+    /// Visits the attribute `wanted`, or all of its page, where defined. Stops and returns false
+    /// when `visit` does.
+    fn each_defined(
+        &mut self,
+        object: &Object,
+        wanted: AttributeId,
+        visit: &mut impl FnMut(&mut Self, AttributeId, Value) -> Result<bool>,
+    ) -> Result<bool> {
+        let mut from = Some(if wanted.number == ALL { 0 } else { wanted.number });
+        while let Some(number) = from
+            && let Some(number) = self.next_number(object, AttributeId { number, ..wanted })?
+            && (wanted.number == ALL || number == wanted.number)
+        {
+            let id = AttributeId { number, ..wanted };
+            let value = self.value(object, id)?;
+            if value.length() > 0 && !visit(self, id, value)? {
+                return Ok(false);
+            }
+            from = number.checked_add(1);
+        }
+        Ok(true)
+    }
+
+    /// Appends a page in its fixed layout: its values in order, without its name.
+    fn put_page(&mut self, object: &Object, number: u32, out: &mut Writer<'_>) -> Result<()> {
+        let all = AttributeId::new(number, ALL);
+        let holder = self.catalog.holder(object, all)?;
+        let has_layout = match number.wrapping_sub(holder.kind.first_page()) {
+            page::QUOTAS | page::TIMESTAMPS => true,
+            _ => matches!(number, page::COLLECTIONS | page::CURRENT_COMMAND),
+        };
+        out.put(&(u64::from(number) << 32).to_be_bytes());
+        self.each_defined(&holder, all, &mut |task, id, value| {
+            ensure(has_layout, Cause::NoPageFormat)?;
+            if id.number > 0 {
+                task.read_value(&value, out.advance(value.length().into()))?;
+                out.zeros(if id == current::OBJECT_TYPE { 3 } else { 0 });
+            }
+            Ok(true)
+        })?;
+        out.patch(4, &(out.position() as u32 - 8).to_be_bytes());
+        Ok(())
+    }
+}

@@ -1,0 +1,47 @@
+//! The root attributes that choose the preallocation policy.
+
+use osd_protocol::attribute::{self, AttributeId, root};
+use osd_store::{Medium, Policy, Preallocation};
+
+use crate::catalog::Catalog;
+use crate::refusal::Result;
+
+pub const POLICIES: [Policy; 3] = [Policy::Mgpa, Policy::Fixed, Policy::None];
+
+/// The attributes that hold sizes, in the order of [`sizes`].
+pub const SIZES: [AttributeId; 6] = [
+    root::BOUNDARY_1,
+    root::BOUNDARY_2,
+    root::GRANULARITY_1,
+    root::GRANULARITY_2,
+    root::GRANULARITY_3,
+    root::FIXED_GRANULARITY,
+];
+
+pub fn sizes(settings: &mut Preallocation) -> impl Iterator<Item = (AttributeId, &mut u64)> {
+    let Preallocation { boundaries, granularities, fixed, .. } = settings;
+    SIZES.into_iter().zip(boundaries.iter_mut().chain(granularities).chain([fixed]))
+}
+
+impl<M: Medium> Catalog<'_, M> {
+    /// The defaults, with whatever was set in their place.
+    pub(super) fn preallocation(&mut self) -> Result<Preallocation> {
+        let mut settings = Preallocation::for_medium(self.store.statistics().medium_size);
+        let root = self.root()?;
+        let mut stored = |id| -> Result<Option<u64>> {
+            Ok(self.store.read_record(root.attribute(id), &mut [0; 8])?.and_then(attribute::number))
+        };
+        for (id, size) in sizes(&mut settings) {
+            *size = stored(id)?.unwrap_or(*size);
+        }
+        let policy = stored(root::PREALLOCATION)?.and_then(|code| POLICIES.get(code as usize));
+        Ok(Preallocation { policy: policy.copied().unwrap_or(settings.policy), ..settings })
+    }
+
+    /// Settings that cannot be read leave the present ones, which costs no data.
+    pub fn apply_preallocation(&mut self) {
+        if let Ok(settings) = self.preallocation() {
+            self.store.preallocation = settings;
+        }
+    }
+}

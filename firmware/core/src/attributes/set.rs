@@ -1,0 +1,145 @@
+//! Setting attributes.
+
+use osd_protocol::attribute::{
+    self, ALL, AttributeId, MAX_VALUE, collection, page, partition, root, user,
+};
+use osd_protocol::cdb::KEEP_TIMESTAMPS;
+use osd_protocol::{Cause, Sense};
+use osd_store::Medium;
+
+use super::preallocation::{POLICIES, SIZES};
+use super::{Pages, is_application_page};
+use crate::catalog::{Object, Quota, Time, one_record};
+use crate::refusal::{Refusal, Result, ensure};
+use crate::task::Task;
+
+const LAST_COLLECTION_POINTER: u32 = 0xffff_ff00;
+const OBEY_CDB: u8 = 0xff;
+
+/// A valid value for an attribute that can be set.
+#[derive(Clone, Copy)]
+pub enum Setting<'a> {
+    /// Stored as it is, or undefined if it is empty.
+    Bytes(&'a [u8]),
+    /// As `Bytes`; undefined, it returns to its default.
+    Preallocation(&'a [u8]),
+    /// The collection to be in, if any.
+    Membership(Option<u64>),
+    Quota(Quota, u64),
+    TimestampBypass(u8),
+    LogicalLength(u64),
+    InformedSize(u64),
+    Close(bool),
+}
+
+/// The quota that an attribute holds, and its size.
+pub fn quota_of(id: AttributeId) -> Option<(Quota, usize)> {
+    Some(match id {
+        root::DEFAULT_MAX_LENGTH | partition::DEFAULT_MAX_LENGTH | user::MAX_LENGTH => {
+            (Quota::Length, 8)
+        }
+        root::DEFAULT_CAPACITY_QUOTA | partition::CAPACITY_QUOTA => (Quota::Capacity, 8),
+        root::DEFAULT_OBJECT_QUOTA | partition::OBJECT_QUOTA => (Quota::Objects, 8),
+        root::DEFAULT_MEMBERSHIP_QUOTA | partition::MEMBERSHIP_QUOTA => (Quota::Memberships, 4),
+        root::PARTITION_QUOTA => (Quota::Partitions, 8),
+        _ => return None,
+    })
+}
+
+impl<'a> Setting<'a> {
+    pub fn decode(id: AttributeId, value: &'a [u8]) -> Result<Self> {
+        let number = |length| attribute::number(value).filter(|_| value.len() == length);
+        let bytes = (value.len() <= MAX_VALUE).then_some(Self::Bytes(value));
+        let preallocation =
+            |valid: bool| (valid || value.is_empty()).then_some(Self::Preallocation(value));
+        let setting = match id {
+            root::NAME | partition::USERNAME | collection::USERNAME | user::USERNAME => bytes,
+            _ if is_application_page(id.page) && id.page != ALL && id.number != ALL => bytes,
+            root::PREALLOCATION => {
+                preallocation(number(1).is_some_and(|code| code < POLICIES.len() as u64))
+            }
+            _ if SIZES.contains(&id) => preallocation(number(8).is_some()),
+            root::TIMESTAMP_BYPASS | partition::TIMESTAMP_BYPASS => match *value {
+                [bypass @ (0 | KEEP_TIMESTAMPS | OBEY_CDB)] => Some(Self::TimestampBypass(bypass)),
+                _ => None,
+            },
+            user::LOGICAL_LENGTH => number(8).map(Self::LogicalLength),
+            user::INFORMED_SIZE => number(8).map(Self::InformedSize),
+            user::CLOSE => number(8).map(|close| Self::Close(close != 0)),
+            AttributeId { page: page::COLLECTIONS, number: 1..=LAST_COLLECTION_POINTER } => {
+                (value.is_empty() || value.len() == 8).then(|| Self::Membership(number(8)))
+            }
+            _ => {
+                let refusal = Sense::new(Cause::NotSettable).about_attribute(id);
+                let (quota, length) = quota_of(id).ok_or(refusal)?;
+                let none = value.iter().all(|byte| *byte == 0xff);
+                number(length).map(|limit| Self::Quota(quota, if none { u64::MAX } else { limit }))
+            }
+        };
+        setting.ok_or(Sense::new(Cause::InvalidAttributeValue).about_attribute(id).into())
+    }
+
+    /// Whether it adds a record, and so needs free space.
+    pub fn stores(&self) -> bool {
+        matches!(self, Self::Bytes([_, ..]) | Self::Membership(Some(_)))
+    }
+}
+
+impl<M: Medium> Task<'_, '_, M> {
+    /// Sets what the command asks for on its subject.
+    pub fn set_attributes(&mut self) -> Result<()> {
+        if self.command.sets().next().is_none() {
+            return Ok(());
+        }
+        let object = self.catalog.any(self.subject)?;
+        self.set_on(object, Pages::All)
+    }
+
+    pub fn set_on(&mut self, mut object: Object, pages: Pages) -> Result<()> {
+        for (id, value) in self.command.sets().filter(|(id, _)| pages.includes(id.page)) {
+            let mut holder = self.catalog.holder(&object, id)?;
+            let done = self.set_one(&mut holder, id, Setting::decode(id, value)?);
+            done.map_err(|refusal| Refusal(refusal.0.about_attribute(id)).about(object.id))?;
+            if holder.kind == object.kind {
+                object = holder;
+            }
+        }
+        Ok(())
+    }
+
+    fn set_one(
+        &mut self,
+        object: &mut Object,
+        id: AttributeId,
+        setting: Setting<'_>,
+    ) -> Result<()> {
+        ensure(!object.is_spontaneous(), Cause::NotSettable)?;
+        self.afterwards.reread_preallocation |= matches!(setting, Setting::Preallocation(_));
+        match setting {
+            Setting::Bytes([]) | Setting::Preallocation([]) => {
+                self.catalog.store.erase(one_record(object.attribute(id)))?;
+            }
+            Setting::Bytes(value) | Setting::Preallocation(value) => {
+                self.catalog.put(object.attribute(id), value)?;
+            }
+            Setting::Membership(collection) => {
+                self.catalog.set_membership(object, id.number, collection)?
+            }
+            Setting::Quota(quota, limit) => object.header.set_quota(quota, limit),
+            Setting::TimestampBypass(bypass) => object.header.set_timestamp_bypass(bypass),
+            Setting::LogicalLength(length) => self.set_length(object, length)?,
+            Setting::InformedSize(size) => {
+                // The next write reserves anew, by this size.
+                self.catalog.store.release_reservation(object.data())?;
+                object.header.informed_size = size;
+            }
+            Setting::Close(closed) => {
+                if closed {
+                    self.catalog.store.release_reservation(object.data())?;
+                }
+                object.header.closed = closed;
+            }
+        }
+        self.touch(object, Time::AttributesModified)
+    }
+}

@@ -1,0 +1,115 @@
+//! A locked file or block device as the store's medium.
+
+use std::fs::{self, File, OpenOptions, TryLockError};
+use std::io::{self, ErrorKind, Seek, SeekFrom};
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::Path;
+
+use osd_store::{Medium, MediumError};
+use rustix::fs::OFlags;
+
+use crate::error::Reason;
+
+pub struct FileMedium {
+    file: File,
+    size: u64,
+    writable: bool,
+    pub is_block_device: bool,
+}
+
+impl FileMedium {
+    /// Opens for writing, or failing that for reading.
+    pub fn open(path: &Path) -> Result<Self, Reason> {
+        // Opening a FIFO or a terminal could block, so look first.
+        let kind = fs::metadata(path)?.file_type();
+        if !kind.is_file() && !kind.is_block_device() {
+            return Err(Reason::WrongFileType);
+        }
+        // On a block device this fails if a file system is mounted from it.
+        let exclusive = if kind.is_block_device() { OFlags::EXCL.bits() as i32 } else { 0 };
+        let open =
+            |write| OpenOptions::new().read(true).write(write).custom_flags(exclusive).open(path);
+        let (file, writable) = match open(true) {
+            Ok(file) => (file, true),
+            Err(error) => match error.kind() {
+                ErrorKind::PermissionDenied | ErrorKind::ReadOnlyFilesystem => {
+                    (open(false)?, false)
+                }
+                ErrorKind::ResourceBusy => return Err(Reason::InUse),
+                _ => return Err(error.into()),
+            },
+        };
+        let mut medium = Self::lock(file)?;
+        (medium.writable, medium.is_block_device) = (writable, kind.is_block_device());
+        Ok(medium)
+    }
+
+    /// Takes a regular file that is open for writing.
+    pub fn lock(mut file: File) -> Result<Self, Reason> {
+        file.try_lock().map_err(|error| match error {
+            TryLockError::WouldBlock => Reason::InUse,
+            TryLockError::Error(error) => error.into(),
+        })?;
+        Ok(Self {
+            size: file.seek(SeekFrom::End(0))?,
+            file,
+            writable: true,
+            is_block_device: false,
+        })
+    }
+
+    /// Prepares for formatting: a file becomes `size` bytes of holes, and of a block device only
+    /// the first `size` bytes are used.
+    pub fn resize(&mut self, size: u64) -> Result<(), Reason> {
+        if !self.writable {
+            return Err(io::Error::from(ErrorKind::PermissionDenied).into());
+        }
+        if self.is_block_device && size > self.size {
+            return Err(Reason::DeviceTooSmall(self.size));
+        }
+        if !self.is_block_device {
+            // A size that the file system refuses must fail before the contents go.
+            for length in [size.max(self.size), 0, size] {
+                self.file.set_len(length)?;
+            }
+        }
+        self.size = size;
+        Ok(())
+    }
+}
+
+impl Drop for FileMedium {
+    /// A child that another thread is just starting shares the descriptor, and would keep the lock.
+    fn drop(&mut self) {
+        self.file.unlock().ok();
+    }
+}
+
+fn medium_error(error: io::Error) -> MediumError {
+    match error.kind() {
+        ErrorKind::StorageFull | ErrorKind::QuotaExceeded => MediumError::NoSpace,
+        ErrorKind::ReadOnlyFilesystem => MediumError::ReadOnly,
+        _ => MediumError::Failed,
+    }
+}
+
+impl Medium for FileMedium {
+    fn size(&self) -> u64 {
+        self.size
+    }
+
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), MediumError> {
+        self.file.read_exact_at(buffer, offset).map_err(medium_error)
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), MediumError> {
+        if !self.writable {
+            return Err(MediumError::ReadOnly);
+        }
+        self.file.write_all_at(bytes, offset).map_err(medium_error)
+    }
+
+    fn flush(&mut self) -> Result<(), MediumError> {
+        if self.writable { self.file.sync_data().map_err(medium_error) } else { Ok(()) }
+    }
+}
