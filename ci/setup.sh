@@ -60,20 +60,27 @@ have_rust() {
     have cargo && new_enough "$(rustc --version 2>/dev/null | cut -d' ' -f2)"
 }
 
-# Debian stable keeps a recent compiler for its browsers.
-debian_has_rust() {
-    have apt-get && update_package_lists &&
-        new_enough "$(LC_ALL=C apt-cache policy rustc-web | sed -n 's/ *Candidate: \([0-9]\)/\1/p')"
+# The version of a package that apt would install, if any.
+offered() {
+    LC_ALL=C apt-cache policy "$1" 2>/dev/null | sed -n 's/ *Candidate: \([0-9]\)/\1/p'
 }
 
 need_rust() {
     need cc:gcc
     [[ -e /usr/include/stdio.h ]] || ! have apt-get || install_packages libc6-dev
     have_rust && return
-    if ! have rustup && debian_has_rust; then
-        install_packages rustc-web cargo-web ca-certificates
-    else
-        have rustup || install_packages rustup ca-certificates
+    if ! have rustup; then
+        ! have apt-get || update_package_lists
+        # Debian's security updates keep a recent compiler, for the sake of the browsers.
+        if new_enough "$(offered rustc-web)"; then
+            install_packages rustc-web cargo-web ca-certificates
+        elif [[ -n $(offered rustup) ]]; then
+            install_packages rustup ca-certificates
+        else
+            die "install rustup, or Rust $RUST_VERSION or later (Debian: rustc-web, in the security suite)"
+        fi
+    fi
+    if have rustup; then
         rustup toolchain install "$RUST_VERSION" --profile minimal --no-self-update >&2
         export RUSTUP_TOOLCHAIN=$RUST_VERSION
     fi

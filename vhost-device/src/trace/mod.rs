@@ -1,0 +1,95 @@
+//! `--trace`: the OSD commands as a capture of iSCSI sessions that never took place.
+//!
+//! Wireshark has no dissector for virtio, but has one for OSD commands over iSCSI. Each client
+//! becomes a TCP connection, and each command appears without its envelope.
+
+mod iscsi;
+mod tcp;
+
+use std::collections::BTreeMap;
+use std::collections::btree_map::Entry;
+use std::fs::{File, OpenOptions, TryLockError};
+use std::io::BufWriter;
+use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use osd_image::Exchange;
+use rustix::fs::OFlags;
+use tracing::error;
+
+use self::iscsi::{Command, Session};
+use self::tcp::Capture;
+
+/// The oldest session beyond this many is forgotten, and starts anew if its client is still there.
+const MAX_SESSIONS: usize = 256;
+
+pub struct Trace {
+    path: PathBuf,
+    /// `None` after a failure.
+    capture: Option<Capture>,
+    sessions: BTreeMap<u64, Session>,
+}
+
+impl Trace {
+    /// Starts a capture at `path`. It replaces an older capture, but no other file.
+    pub fn create(path: &Path) -> Result<Self> {
+        let capture = claim(path).and_then(|file| Capture::new(BufWriter::new(file)));
+        Ok(Self {
+            capture: Some(capture.with_context(|| format!("cannot trace to {}", path.display()))?),
+            path: path.to_owned(),
+            sessions: BTreeMap::new(),
+        })
+    }
+
+    /// Appends one command. A failure ends the trace and nothing else.
+    pub fn record(&mut self, exchange: &Exchange<'_>) {
+        if let Err(error) = self.write(exchange) {
+            error!("the trace in {} ends here: {error:#}", self.path.display());
+            self.capture = None;
+        }
+    }
+
+    fn write(&mut self, exchange: &Exchange<'_>) -> Result<()> {
+        let Some(capture) = &mut self.capture else {
+            return Ok(());
+        };
+        let session = match self.sessions.entry(exchange.nexus) {
+            Entry::Occupied(known) => known.into_mut(),
+            Entry::Vacant(new) => new.insert(Session::open(capture)?),
+        };
+        let sense = exchange.sense.map(|sense| sense.encode());
+        let command = Command {
+            cdb: exchange.cdb,
+            data_out: exchange.data_out,
+            data_in_size: exchange.data_in_size,
+            data_in: exchange.data_in,
+            sense: sense.as_deref(),
+        };
+        session.record(capture, &command)?;
+        if self.sessions.len() > MAX_SESSIONS {
+            self.sessions.pop_first();
+        }
+        // The file is whole after every command, for those who read along and after a kill.
+        capture.flush()
+    }
+}
+
+fn claim(path: &Path) -> Result<File> {
+    // Without blocking, a pipe that nobody drains ends the trace instead of stalling the device.
+    let file = (OpenOptions::new().write(true).create(true).truncate(false))
+        .custom_flags(OFlags::NONBLOCK.bits() as i32)
+        .open(path)?;
+    let kind = file.metadata()?;
+    ensure!(!kind.file_type().is_block_device(), "it is a block device");
+    if kind.is_file() {
+        if let Err(TryLockError::WouldBlock) = file.try_lock() {
+            bail!("the file is in use");
+        }
+        let mut magic = [0; 4];
+        let len = File::open(path)?.read_at(&mut magic, 0)?;
+        ensure!(len == 0 || magic == tcp::MAGIC, "the file exists and is not a trace");
+        file.set_len(0)?;
+    }
+    Ok(file)
+}

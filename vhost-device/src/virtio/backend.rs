@@ -1,0 +1,136 @@
+//! What one front end sees of the device: its features, and the events that it raises.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
+use vhost_user_backend::{VhostUserBackend, VringMutex};
+use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
+use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
+use virtio_bindings::virtio_scsi::{
+    VIRTIO_SCSI_F_CHANGE, VIRTIO_SCSI_F_HOTPLUG, VIRTIO_SCSI_F_INOUT,
+};
+use vm_memory::{GuestAddressSpace, GuestMemoryAtomic, GuestMemoryMmap};
+use vmm_sys_util::epoll::EventSet;
+use vmm_sys_util::event::{
+    EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
+};
+
+use super::memory::{self, Sharing};
+use super::nexus::Nexus;
+use super::queues::{MAX_QUEUE_SIZE, MAX_QUEUES, Queues};
+use crate::device::Device;
+
+pub struct Backend {
+    memory: GuestMemoryAtomic<GuestMemoryMmap>,
+    sharing: Mutex<Sharing>,
+    /// Held for a whole round over the queues.
+    queues: Mutex<Queues>,
+    stopped: AtomicBool,
+    /// Made in advance, because without it the library could never end its worker thread.
+    exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
+}
+
+impl Backend {
+    pub fn new(device: Device, nexus: u64) -> io::Result<Self> {
+        Ok(Self {
+            memory: GuestMemoryAtomic::new(GuestMemoryMmap::new()),
+            sharing: Mutex::new(Sharing::new(nexus)),
+            queues: Mutex::new(Queues::new(Nexus::new(device, nexus))),
+            stopped: AtomicBool::new(false),
+            exit: Mutex::new(Some(new_event_consumer_and_notifier(EventFlag::CLOEXEC)?)),
+        })
+    }
+
+    pub fn memory(&self) -> GuestMemoryAtomic<GuestMemoryMmap> {
+        self.memory.clone()
+    }
+
+    /// Takes no more commands, and waits until those that were begun have been answered.
+    pub fn stop(&self) {
+        self.stopped.store(true, Ordering::Relaxed);
+        drop(self.queues.lock());
+    }
+
+    /// Releases what the device holds for this client.
+    pub fn hang_up(&self) {
+        self.reset_device();
+        self.sharing.lock().client_left(&self.memory.memory());
+    }
+}
+
+impl VhostUserBackend for Backend {
+    type Bitmap = ();
+    type Vring = VringMutex;
+
+    fn num_queues(&self) -> usize {
+        MAX_QUEUES
+    }
+
+    fn max_queue_size(&self) -> usize {
+        MAX_QUEUE_SIZE
+    }
+
+    fn queues_per_thread(&self) -> Vec<u64> {
+        vec![u64::MAX]
+    }
+
+    fn features(&self) -> u64 {
+        1 << VIRTIO_F_VERSION_1
+            | 1 << VIRTIO_RING_F_INDIRECT_DESC
+            | 1 << VIRTIO_RING_F_EVENT_IDX
+            | 1 << VIRTIO_SCSI_F_INOUT
+            // No event ever occurs, but QEMU passes on Linux's choice of these two unasked.
+            | 1 << VIRTIO_SCSI_F_HOTPLUG
+            | 1 << VIRTIO_SCSI_F_CHANGE
+            | VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits()
+    }
+
+    fn acked_features(&self, _: u64) {
+        self.sharing.lock().device_starting();
+    }
+
+    fn protocol_features(&self) -> VhostUserProtocolFeatures {
+        // Only RESET_DEVICE tells a reboot from a pause: both stop the queues.
+        VhostUserProtocolFeatures::MQ | VhostUserProtocolFeatures::RESET_DEVICE
+    }
+
+    fn reset_device(&self) {
+        self.queues.lock().reset();
+    }
+
+    // Each queue keeps this setting itself.
+    fn set_event_idx(&self, _: bool) {}
+
+    fn update_memory(&self, memory: GuestMemoryAtomic<GuestMemoryMmap>) -> io::Result<()> {
+        // The queues already see the new table, so one that is refused must be withdrawn.
+        memory::check_sizes(&memory.memory()).inspect_err(|_| {
+            if let Ok(table) = memory.lock() {
+                table.replace(GuestMemoryMmap::new());
+            }
+        })
+    }
+
+    fn exit_event(&self, _: usize) -> Option<(EventConsumer, EventNotifier)> {
+        self.exit.lock().take()
+    }
+
+    fn handle_event(
+        &self,
+        queue: u16,
+        _: EventSet,
+        rings: &[VringMutex],
+        _: usize,
+    ) -> io::Result<()> {
+        self.sharing.lock().queue_started(&self.memory.memory());
+        let stopped = || self.stopped.load(Ordering::Relaxed);
+        loop {
+            let mut queues = self.queues.lock();
+            queues.watch(queue.into());
+            if stopped() || !queues.serve(rings, &self.memory.memory(), stopped) {
+                return Ok(());
+            }
+        }
+    }
+}

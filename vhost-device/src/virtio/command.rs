@@ -1,0 +1,146 @@
+//! One SCSI command from a request queue (VIRTIO 1.2, section 5.6.6.1).
+
+use std::mem::offset_of;
+
+use osd_image::{Completion, MAX_TRANSFER, Request};
+use osd_protocol::inquiry::INQUIRY;
+use osd_protocol::{Cause, Sense};
+use virtio_bindings::virtio_scsi::{
+    VIRTIO_SCSI_S_BAD_TARGET, VIRTIO_SCSI_S_FAILURE, VIRTIO_SCSI_S_OK,
+    virtio_scsi_cmd_req as RequestHeader, virtio_scsi_cmd_resp as ResponseHeader,
+};
+
+use super::chain::{Chain, Scattered};
+use super::nexus::{Addressee, Nexus};
+
+const REQUEST_HEADER: usize = size_of::<RequestHeader>();
+const RESPONSE_HEADER: usize = size_of::<ResponseHeader>();
+
+const REQUEST_SENSE: u8 = 0x03;
+const REPORT_LUNS: u8 = 0xa0;
+const CHECK_CONDITION: u8 = 0x02;
+/// The first byte of INQUIRY data where a logical unit can never be.
+const NO_DEVICE: u8 = 0x7f;
+
+/// Private copies of a command's data, which the guest cannot change under the firmware. They
+/// grow to the largest transfer seen.
+#[derive(Default)]
+pub struct Buffers {
+    data_out: Vec<u8>,
+    data_in: Vec<u8>,
+}
+
+/// A command that has run and delivered its data. Only its response header is still to write.
+pub struct Reply<'a> {
+    header: Scattered<'a>,
+    response: u32,
+    residual: usize,
+    completion: Completion,
+}
+
+impl Reply<'_> {
+    pub fn needs_flush(&self) -> bool {
+        self.completion.needs_flush
+    }
+
+    pub fn fail(&mut self, sense: Sense) {
+        self.completion.sense = Some(sense);
+    }
+
+    /// Writes the header, and returns the length for the used ring.
+    pub fn write(self) -> usize {
+        let mut header = [0; RESPONSE_HEADER];
+        let mut put = |at: usize, bytes: &[u8]| header[at..][..bytes.len()].copy_from_slice(bytes);
+        put(offset_of!(ResponseHeader, response), &[self.response as u8]);
+        // A chain holds less than 4 GiB.
+        put(offset_of!(ResponseHeader, resid), &(self.residual as u32).to_le_bytes());
+        if let Some(sense) = self.completion.sense {
+            let sense = sense.encode();
+            put(offset_of!(ResponseHeader, status), &[CHECK_CONDITION]);
+            put(offset_of!(ResponseHeader, sense_len), &(sense.len() as u32).to_le_bytes());
+            put(offset_of!(ResponseHeader, sense), &sense);
+        }
+        self.header.write(0, &header) + self.completion.data_in_len
+    }
+}
+
+pub fn run<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> Reply<'a> {
+    let data_out_len = chain.readable.len().saturating_sub(REQUEST_HEADER);
+    let data_in_size = chain.writable.len().saturating_sub(RESPONSE_HEADER);
+    let reply = |response, residual, completion| Reply {
+        header: chain.writable.prefix(RESPONSE_HEADER),
+        response,
+        residual,
+        completion,
+    };
+    let refuse = |response, cause| reply(response, data_out_len + data_in_size, ended(0, cause));
+
+    if let Err(fault) = chain.check(REQUEST_HEADER, RESPONSE_HEADER) {
+        nexus.report(fault);
+        return refuse(VIRTIO_SCSI_S_FAILURE, None);
+    }
+    let mut header = [0; REQUEST_HEADER];
+    chain.readable.read(0, &mut header);
+    let addressee = Addressee::of(&header[..offset_of!(RequestHeader, tag)]);
+    if addressee == Addressee::OtherTarget {
+        return refuse(VIRTIO_SCSI_S_BAD_TARGET, None);
+    }
+    let largest = data_out_len.max(data_in_size);
+    if largest > MAX_TRANSFER {
+        nexus.report(format_args!(
+            "a transfer of {largest} bytes exceeds the limit of {MAX_TRANSFER}"
+        ));
+        return refuse(VIRTIO_SCSI_S_OK, Some(Cause::TransferTooLarge));
+    }
+
+    let data_out = first(&mut buffers.data_out, data_out_len);
+    chain.readable.read(REQUEST_HEADER, data_out);
+    let data_in = first(&mut buffers.data_in, data_in_size);
+    let cdb = &header[offset_of!(RequestHeader, cdb)..];
+    let execute = |data_in: &mut [u8]| {
+        let request = Request { nexus: nexus.id, cdb, data_out, data_in };
+        nexus.device.with(|image| image.execute(request))
+    };
+    let completion = match addressee {
+        Addressee::Osd => execute(data_in),
+        _ => at_absent_lun(cdb, data_in, execute),
+    };
+    chain.writable.write(RESPONSE_HEADER, &data_in[..completion.data_in_len]);
+    reply(VIRTIO_SCSI_S_OK, data_in_size - completion.data_in_len, completion)
+}
+
+/// The three commands that a target must answer at a LUN that it does not have (SPC-4).
+fn at_absent_lun(
+    cdb: &[u8],
+    data_in: &mut [u8],
+    at_lun_0: impl FnOnce(&mut [u8]) -> Completion,
+) -> Completion {
+    match *cdb {
+        [REPORT_LUNS, ..] => at_lun_0(data_in),
+        [INQUIRY, 0, ..] => {
+            let completion = at_lun_0(data_in);
+            if let Some(peripheral) = data_in.first_mut() {
+                *peripheral = NO_DEVICE;
+            }
+            completion
+        }
+        [REQUEST_SENSE, _, _, _, allocation, ..] => {
+            let sense = Sense::new(Cause::NoSuchLun).encode();
+            let len = sense.len().min(allocation.into()).min(data_in.len());
+            data_in[..len].copy_from_slice(&sense[..len]);
+            ended(len, None)
+        }
+        _ => ended(0, Some(Cause::NoSuchLun)),
+    }
+}
+
+fn ended(data_in_len: usize, cause: Option<Cause>) -> Completion {
+    Completion { data_in_len, sense: cause.map(Sense::new), needs_flush: false }
+}
+
+fn first(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {
+    if buffer.len() < len {
+        *buffer = vec![0; len.next_power_of_two().min(MAX_TRANSFER)];
+    }
+    &mut buffer[..len]
+}

@@ -1,0 +1,17 @@
+//! virtio-scsi over vhost-user: everything between a client's socket and the image.
+//!
+//! The front end (QEMU, or a host program) is trusted not to shrink the memory that it shares.
+//! The contents of that memory are the guest's, and are not trusted at all.
+
+mod backend;
+mod chain;
+mod client;
+mod command;
+mod control;
+mod memory;
+mod nexus;
+mod queues;
+#[cfg(test)]
+mod tests;
+
+pub use client::Client;
