@@ -1,1 +1,61 @@
-//! A typed client library for the OSD.
+//! A typed client for the OSD.
+//!
+//! [`Osd`] is the handle. It reaches a device through `/dev/sgN` in a guest, through a daemon's
+//! socket, in-process on an image, or through a [`Transport`] of your own.
+//!
+//! ```
+//! use osd_initiator::{Cause, ObjectId, Options, Osd};
+//!
+//! # let directory = tempfile::tempdir()?;
+//! # let path = directory.path().join("osd.img");
+//! let mut osd = Osd::format_image(&path, Some(64 << 20), false, Options::default())?;
+//! let id = ObjectId::new(0x10000, 0x10000);
+//! osd.put(id, &b"hello world"[..], None)?;
+//! osd.insert(id, 5, b", wide")?;
+//!
+//! let mut text = [0; 64];
+//! let length = osd.read(id, 0, &mut text)?;
+//! assert_eq!(&text[..length], b"hello, wide world");
+//!
+//! osd.remove(id)?;
+//! assert_eq!(osd.length(id).unwrap_err().cause(), Some(Cause::NoSuchObject));
+//! # Ok::<(), Box<dyn std::error::Error>>(())
+//! ```
+//!
+//! Each command is atomic. A call that splits a transfer into several commands says so.
+
+mod attributes;
+mod collections;
+mod command;
+mod data;
+mod device;
+mod error;
+mod link;
+mod listing;
+mod object;
+mod objects;
+mod osd;
+mod paged;
+mod ranges;
+mod records;
+mod riders;
+mod transport;
+mod upload;
+
+pub use osd_protocol as protocol;
+pub use osd_protocol::attribute::AttributeId;
+pub use osd_protocol::{Cause, ObjectId, Sense};
+
+pub use attributes::Attributes;
+pub use collections::Match;
+pub use device::{Capacity, CheckStep, Flush, Policy, Preallocation};
+pub use error::{Error, Result};
+pub use link::Limits;
+pub use listing::{Entry, Listing, Stretch};
+pub use object::Object;
+pub use osd::{Options, Osd, Timestamps};
+pub use paged::Paged;
+pub use ranges::Form;
+pub use records::{Answer, Batch, Probed};
+pub use riders::Riders;
+pub use transport::{Request, Response, Transport, discover};

@@ -1,0 +1,182 @@
+//! The device as a whole: format, flush, capacity, preallocation and check.
+
+use osd_protocol::attribute::root;
+use osd_protocol::cdb::Action;
+use osd_protocol::vendor::{CheckItem, Damage};
+
+use crate::command::{Command, Message, UNKNOWN_ITEM, take_item};
+use crate::paged::Trail;
+use crate::{AttributeId, Error, ObjectId, Osd, Paged, Result};
+
+const SCOPE_OBJECT: u8 = 0;
+const SCOPE_ATTRIBUTES: u8 = 1;
+/// For FLUSH the byte range, and for the other commands everything beneath the object.
+const SCOPE_WIDE: u8 = 2;
+
+const PREALLOCATION_SIZES: [AttributeId; 6] = [
+    root::BOUNDARY_1,
+    root::BOUNDARY_2,
+    root::GRANULARITY_1,
+    root::GRANULARITY_2,
+    root::GRANULARITY_3,
+    root::FIXED_GRANULARITY,
+];
+
+/// What must become durable. The device may flush more.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Flush {
+    /// A partition and all that is in it.
+    Partition(u64),
+    /// A collection and its members.
+    Collection(ObjectId),
+    /// A user object's data and attributes.
+    Object(ObjectId),
+    /// A user object's attributes.
+    Attributes(ObjectId),
+    /// A range of a user object, and its attributes.
+    Range {
+        /// The object.
+        id: ObjectId,
+        /// The first byte, which is not beyond the end.
+        offset: u64,
+        /// The number of bytes.
+        length: u64,
+    },
+}
+
+/// The device's space, in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Capacity {
+    /// All of it.
+    pub total: u64,
+    /// What is taken.
+    pub used: u64,
+}
+
+impl Capacity {
+    /// What is left.
+    pub fn free(self) -> u64 {
+        self.total.saturating_sub(self.used)
+    }
+}
+
+/// How space is kept for objects that grow.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Policy {
+    /// The informed size, or else a granularity that grows with the object.
+    Mgpa = 0,
+    /// One granularity.
+    Fixed = 1,
+    /// Not at all.
+    None = 2,
+}
+
+/// The settings of preallocation. Sizes are in bytes.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Preallocation {
+    /// The policy in force.
+    pub policy: Policy,
+    /// MGPA: the object sizes from which the second and the third granularity apply.
+    pub boundaries: [u64; 2],
+    /// MGPA: how much is kept at a time.
+    pub granularities: [u64; 3],
+    /// The fixed policy: how much is kept at a time.
+    pub fixed_granularity: u64,
+}
+
+/// A step of a check.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct CheckStep {
+    /// The bytes that this step verified.
+    pub verified: u64,
+    /// What it found wrong.
+    pub damage: Vec<Damage>,
+}
+
+impl Osd {
+    /// Erases everything (FORMAT OSD). Without `capacity`, the device uses all of its medium.
+    pub fn format(&mut self, capacity: Option<u64>) -> Result<()> {
+        self.perform(Command::new(Action::FormatOsd, ObjectId::ROOT).length(capacity.unwrap_or(0)))
+    }
+
+    /// Makes every command so far survive power loss.
+    pub fn flush(&mut self) -> Result<()> {
+        self.perform(Command::new(Action::FlushOsd, ObjectId::ROOT).flags(SCOPE_WIDE))
+    }
+
+    /// As [`Self::flush`], for a part of the device, which must exist.
+    pub fn flush_only(&mut self, part: Flush) -> Result<()> {
+        self.perform(match part {
+            Flush::Partition(partition) => {
+                Command::new(Action::FlushPartition, ObjectId::partition(partition))
+                    .flags(SCOPE_WIDE)
+            }
+            Flush::Collection(id) => Command::new(Action::FlushCollection, id).flags(SCOPE_WIDE),
+            Flush::Object(id) => Command::new(Action::Flush, id).flags(SCOPE_OBJECT),
+            Flush::Attributes(id) => Command::new(Action::Flush, id).flags(SCOPE_ATTRIBUTES),
+            Flush::Range { id, offset, length } => {
+                Command::new(Action::Flush, id).flags(SCOPE_WIDE).start(offset).length(length)
+            }
+        })
+    }
+
+    /// The device's space.
+    pub fn capacity(&mut self) -> Result<Capacity> {
+        let names = [root::TOTAL_CAPACITY, root::USED_CAPACITY];
+        let got = self.get_attributes(ObjectId::ROOT, &names)?;
+        Ok(Capacity { total: got.required(names[0])?, used: got.required(names[1])? })
+    }
+
+    /// The settings of preallocation.
+    pub fn preallocation(&mut self) -> Result<Preallocation> {
+        let names = [&PREALLOCATION_SIZES[..], &[root::PREALLOCATION]].concat();
+        let got = self.get_attributes(ObjectId::ROOT, &names)?;
+        let code = got.required(root::PREALLOCATION)?;
+        let policy = [Policy::Mgpa, Policy::Fixed, Policy::None]
+            .into_iter()
+            .find(|policy| *policy as u64 == code)
+            .ok_or(Error::BadReply("an unknown preallocation policy"))?;
+        let [s1, s2, g1, g2, g3, fixed] = PREALLOCATION_SIZES.map(|name| got.required(name));
+        Ok(Preallocation {
+            policy,
+            boundaries: [s1?, s2?],
+            granularities: [g1?, g2?, g3?],
+            fixed_granularity: fixed?,
+        })
+    }
+
+    /// Changes the settings of preallocation, all in one command.
+    pub fn set_preallocation(&mut self, settings: &Preallocation) -> Result<()> {
+        let ([s1, s2], [g1, g2, g3]) = (settings.boundaries, settings.granularities);
+        let sizes = [s1, s2, g1, g2, g3, settings.fixed_granularity].map(u64::to_be_bytes);
+        let policy = [settings.policy as u8];
+        let mut values = vec![(root::PREALLOCATION, &policy[..])];
+        values.extend(PREALLOCATION_SIZES.into_iter().zip(sizes.iter().map(|size| &size[..])));
+        self.set_attributes(ObjectId::ROOT, &values)
+    }
+
+    /// Checks the structure of the store and then all of its data, a step for each item.
+    pub fn check(&mut self) -> Paged<'_, CheckStep> {
+        let mut trail = Trail::default();
+        Paged::new(self, move |osd| {
+            let cursor = Message::new(&trail.cursor);
+            let command = Command::new(Action::Check, ObjectId::ROOT).parameters(cursor.bytes());
+            let mut reply = osd.run(command.allocating(osd.page_size()))?.data;
+            let mut damage = Vec::new();
+            loop {
+                match take_item(&mut reply)? {
+                    CheckItem::Damage(found) => damage.push(found),
+                    CheckItem::End { verified, next } => {
+                        return Ok((vec![CheckStep { verified, damage }], trail.advance(next)?));
+                    }
+                    _ => return Err(UNKNOWN_ITEM),
+                }
+            }
+        })
+    }
+}

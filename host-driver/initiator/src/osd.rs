@@ -1,0 +1,124 @@
+//! The handle, and how to get one.
+
+use std::fmt;
+use std::path::Path;
+use std::time::Duration;
+
+use osd_image::Image;
+use osd_protocol::cdb::Cdb;
+
+use crate::command::Buffers;
+use crate::link::Link;
+use crate::riders::Riding;
+use crate::transport::{self, InProcess};
+use crate::{Error, Limits, Response, Result, Transport};
+
+/// Which commands update timestamps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Timestamps {
+    /// Those that change something. Reads then cost no write to the medium.
+    #[default]
+    OnChange,
+    /// All, so that access times are kept too.
+    Always,
+    /// None.
+    Never,
+}
+
+/// How a device is opened and used. Start from the default.
+#[non_exhaustive]
+pub struct Options {
+    /// How long to wait for a command: 30 seconds.
+    pub timeout: Duration,
+    /// How long to wait for one whose work grows with what is stored, such as a copy, a query or
+    /// a step of a check: 30 minutes.
+    pub long_timeout: Duration,
+    /// Which commands update timestamps.
+    pub timestamps: Timestamps,
+    /// For the firmware, when it runs in this process.
+    pub image: osd_image::Options,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            timeout: Duration::from_secs(30),
+            long_timeout: Duration::from_secs(30 * 60),
+            timestamps: Timestamps::default(),
+            image: osd_image::Options::default(),
+        }
+    }
+}
+
+/// A connection to a device. It runs one command at a time; open one for each thread.
+pub struct Osd {
+    pub(crate) link: Link,
+    pub(crate) buffers: Buffers,
+    pub(crate) riding: Riding,
+    pub(crate) timeout: Duration,
+    pub(crate) long_timeout: Duration,
+    pub(crate) timestamps: Timestamps,
+}
+
+impl Osd {
+    /// Opens a daemon's socket, a `/dev/sgN` (see [`discover`](crate::discover)), or an image file
+    /// or block device, on which the firmware then runs in this process.
+    pub fn open(path: impl AsRef<Path>) -> Result<Self> {
+        Self::open_with(path, Options::default())
+    }
+
+    /// As [`Self::open`], with options.
+    pub fn open_with(path: impl AsRef<Path>, options: Options) -> Result<Self> {
+        Self::connect(options, |options| transport::open(path.as_ref(), options))
+    }
+
+    /// Makes an empty image and opens it. Without `size`, the file or block device keeps its own.
+    /// Only with `force` does it overwrite something that is neither empty nor an image.
+    pub fn format_image(
+        path: impl AsRef<Path>,
+        size: Option<u64>,
+        force: bool,
+        options: Options,
+    ) -> Result<Self> {
+        Self::connect(options, |options| {
+            let image = Image::format(path.as_ref(), size, force, options.image);
+            Ok(Box::new(InProcess::new(image.map_err(Error::Image)?)))
+        })
+    }
+
+    /// Uses a transport of your own, and asks the device behind it for its limits.
+    pub fn new(transport: impl Transport + 'static, options: Options) -> Result<Self> {
+        Self::connect(options, |_| Ok(Box::new(transport)))
+    }
+
+    fn connect(
+        options: Options,
+        open: impl FnOnce(Options) -> Result<Box<dyn Transport>>,
+    ) -> Result<Self> {
+        let Options { timeout, long_timeout, timestamps, .. } = options;
+        let link = Link::new(open(options)?, timeout)?;
+        let (buffers, riding) = Default::default();
+        Ok(Self { link, buffers, riding, timeout, long_timeout, timestamps })
+    }
+
+    /// Lets go of the device. Dropping does the same, but cannot report an image's last write.
+    pub fn close(self) -> Result<()> {
+        self.link.close()
+    }
+
+    /// What one command can hold.
+    pub fn limits(&self) -> Limits {
+        self.link.limits
+    }
+
+    /// Sends a command exactly as given. One that the device refuses is `Ok`, with sense.
+    pub fn execute(&mut self, cdb: &Cdb, data_out: &[u8], data_in: &mut [u8]) -> Result<Response> {
+        self.link.exchange(cdb, [data_out, &[], &[]], data_in, self.timeout_of(cdb))
+    }
+}
+
+impl fmt::Debug for Osd {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Osd").field("limits", &self.limits()).finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,98 @@
+//! The ways to a device. A transport carries SCSI commands and knows nothing of OSD ones.
+
+mod image;
+mod sg;
+mod sg_ffi;
+mod socket;
+
+use std::os::unix::fs::FileTypeExt;
+use std::path::Path;
+use std::time::Duration;
+use std::{fs, io};
+
+use osd_protocol::Sense;
+
+pub(crate) use self::image::InProcess;
+pub use self::sg::discover;
+use crate::{Error, Options, Result};
+
+/// A SCSI command.
+#[derive(Debug)]
+#[non_exhaustive]
+pub struct Request<'a> {
+    /// At most 32 bytes: OSD commands travel in an envelope.
+    pub cdb: &'a [u8],
+    /// The parts of data-out, to be sent as one buffer. Some may be empty.
+    pub data_out: &'a [&'a [u8]],
+    /// Room for data-in.
+    pub data_in: &'a mut [u8],
+    /// How long to wait before [`Error::TimedOut`].
+    pub timeout: Duration,
+}
+
+/// How a SCSI command ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Response {
+    /// The bytes placed at the start of data-in.
+    pub data_in_len: usize,
+    /// The reason, if the status was CHECK CONDITION.
+    pub sense: Option<Sense>,
+}
+
+impl Response {
+    /// A command that ended with GOOD, or with CHECK CONDITION and `sense`.
+    pub fn new(data_in_len: usize, sense: Option<Sense>) -> Self {
+        Self { data_in_len, sense }
+    }
+
+    fn from_status(status: u8, sense: &[u8], data_in_len: usize) -> Result<Self> {
+        const GOOD: u8 = 0;
+        const CHECK_CONDITION: u8 = 2;
+        match (status, Sense::decode(sense)) {
+            (GOOD, _) => Ok(Self::new(data_in_len, None)),
+            (CHECK_CONDITION, Some(sense)) => Ok(Self::new(data_in_len, Some(sense))),
+            _ => Err(Error::Status(status)),
+        }
+    }
+}
+
+/// Carries SCSI commands to one device; see [`Osd::new`](crate::Osd::new).
+pub trait Transport: Send {
+    /// Runs a command. One that the device refuses is `Ok`, with sense.
+    fn execute(&mut self, request: Request<'_>) -> Result<Response>;
+
+    /// The most bytes that a request can carry in each direction.
+    fn max_transfer(&self) -> usize {
+        usize::MAX
+    }
+
+    /// Whether one request can carry both directions. If not, commands with data-in are parked
+    /// and then collected.
+    fn is_bidirectional(&self) -> bool {
+        true
+    }
+
+    /// Lets go of the device, and reports what dropping it could not.
+    fn close(self: Box<Self>) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Picks the transport that suits the type of file at `path`.
+pub(crate) fn open(path: &Path, options: Options) -> Result<Box<dyn Transport>> {
+    let failed = |reason| Error::Open { path: path.into(), reason };
+    let metadata = fs::metadata(path).map_err(failed)?;
+    let kind = metadata.file_type();
+    if kind.is_socket() {
+        Ok(Box::new(socket::Socket::connect(path, options.timeout)?))
+    } else if sg::is_generic(&metadata) {
+        Ok(Box::new(sg::Generic::open(path).map_err(failed)?))
+    } else if kind.is_file() || kind.is_block_device() {
+        let image = osd_image::Image::open(path, options.image).map_err(Error::Image)?;
+        Ok(Box::new(InProcess::new(image)))
+    } else {
+        let reason = "it is not a daemon's socket, a SCSI generic device or an image";
+        Err(failed(io::Error::new(io::ErrorKind::InvalidInput, reason)))
+    }
+}
