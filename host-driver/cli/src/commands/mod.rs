@@ -1,0 +1,84 @@
+//! The commands. Each is a struct of its arguments, whose comments are its help.
+
+mod attr;
+mod batch;
+mod collection;
+mod device;
+mod edit;
+mod map;
+mod objects;
+mod record;
+mod settings;
+mod transfer;
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use crate::output::{Output, Report};
+use crate::session::Session;
+
+#[derive(Subcommand)]
+pub enum Command {
+    Format(device::Format),
+    /// Show the device's identity, space and limits
+    Info,
+    Check(device::Check),
+    Ls(objects::Ls),
+    Stat(objects::Stat),
+    Create(objects::Create),
+    Rm(objects::Rm),
+    Copy(objects::Copy),
+    Put(transfer::Put),
+    #[command(visible_alias = "read")]
+    Get(transfer::Get),
+    Write(transfer::Write),
+    Append(transfer::Append),
+    Insert(edit::Insert),
+    /// Cut a range out of an object; later bytes move down
+    Cut(edit::Span),
+    /// Turn a range of an object into zeros
+    Clear(edit::Span),
+    Truncate(edit::Truncate),
+    #[command(subcommand, alias = "attributes")]
+    Attr(attr::Attr),
+    #[command(subcommand)]
+    Record(record::Record),
+    #[command(subcommand)]
+    Collection(collection::Collection),
+    Query(collection::Query),
+    Quota(settings::Quota),
+    Prealloc(settings::Prealloc),
+    Flush(device::Flush),
+    Map(map::Map),
+}
+
+impl Command {
+    pub fn run(self, session: &mut Session, out: &mut Output) -> Result<Report> {
+        match self {
+            Self::Format(command) => command.run(session),
+            Self::Info => device::info(session),
+            Self::Check(command) => command.run(session, out),
+            Self::Ls(command) => command.run(session, out),
+            Self::Stat(command) => command.run(session),
+            Self::Create(command) => command.run(session),
+            Self::Rm(command) => command.run(session),
+            Self::Copy(command) => command.run(session),
+            Self::Put(command) => command.run(session),
+            Self::Get(command) => command.run(session),
+            Self::Write(command) => command.run(session),
+            Self::Append(command) => command.run(session),
+            Self::Insert(command) => command.run(session),
+            Self::Cut(span) => span.cut(session),
+            Self::Clear(span) => span.clear(session),
+            Self::Truncate(command) => command.run(session),
+            Self::Attr(command) => command.run(session, out),
+            Self::Record(command) => command.run(session, out),
+            Self::Collection(command) => command.run(session, out),
+            Self::Query(command) => command.run(session, out),
+            Self::Quota(command) => command.run(session),
+            Self::Prealloc(command) => command.run(session),
+            Self::Flush(command) => command.run(session),
+            Self::Map(command) => command.run(session, out),
+        }
+    }
+}

@@ -1,0 +1,265 @@
+//! `put`, `get`, `write` and `append`.
+
+use std::ffi::OsString;
+use std::io::Write as _;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Result, bail};
+use clap::Args;
+use osd_initiator::protocol::ObjectKind;
+use osd_initiator::protocol::text::parse_size;
+use osd_initiator::{ObjectId, Osd, Riders};
+use serde_json::json;
+
+use crate::address::{self, labelled};
+use crate::files::{self, Destination, Source};
+use crate::output::Report;
+use crate::progress::Progress;
+use crate::ranges::{Layout, Shape};
+use crate::session::Session;
+use crate::{attribute, usage};
+
+/// Large enough to hide the cost of a command, small enough to stay in the processor's cache.
+const READ_SIZE: usize = 1 << 20;
+const BLOCK: usize = 4096;
+
+/// Store a file as an object, replacing its data whole or not at all
+#[derive(Args)]
+pub struct Put {
+    /// The object; it and its partition are created as needed
+    #[arg(value_name = "P/O", value_parser = address::object)]
+    id: ObjectId,
+    /// The data, or - for standard input
+    file: PathBuf,
+    /// The size to expect from a pipe, for preallocation
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
+    /// Set an attribute in the same step
+    #[arg(long, num_args = 2, value_names = ["NAME", "VALUE"])]
+    attr: Vec<OsString>,
+}
+
+impl Put {
+    pub fn run(self, session: &mut Session) -> Result<Report> {
+        let values = attribute::parse_pairs(&self.attr, ObjectKind::User)?;
+        let riders = values.into_iter().fold(Riders::new(), |all, (id, value)| all.set(id, value));
+        let source = Source::open(&self.file, session)?;
+        let size = source.size.or(self.size);
+        let (bytes, _) = session.change()?.with(riders, |osd| osd.put(self.id, source, size))?;
+        Ok(Report::quiet(labelled(self.id, json!({ "bytes": bytes }))))
+    }
+}
+
+/// Read an object, or ranges of it, up to its end
+#[derive(Args)]
+pub struct Get {
+    /// The object
+    #[arg(value_name = "P/O", value_parser = address::object)]
+    id: ObjectId,
+    /// Where the data goes; a failure leaves the file as it was [default: standard output]
+    file: Option<PathBuf>,
+    /// Start at this byte; ranges count from here
+    #[arg(long, value_name = "N", default_value = "0", value_parser = parse_size)]
+    offset: u64,
+    /// Read at most so many bytes
+    #[arg(long, value_name = "N", value_parser = parse_size)]
+    length: Option<u64>,
+    #[command(flatten)]
+    layout: Layout,
+}
+
+impl Get {
+    pub fn run(self, session: &mut Session) -> Result<Report> {
+        let shape = self.layout.shape(self.offset, session)?;
+        if let (Some(shape), None) = (&shape, self.length) {
+            shape.check_finite()?;
+        }
+        let mut file = Destination::open(self.file.as_deref(), session)?;
+        let osd = session.osd()?;
+        let bytes = match shape {
+            Some(shape) => self.gather(osd, shape, &mut file)?,
+            None => self.stream(osd, &mut file)?,
+        };
+        let fields = json!({ "offset": self.offset, "bytes": bytes });
+        file.commit(Report::quiet(labelled(self.id, fields)))
+    }
+
+    fn stream(&self, osd: &mut Osd, file: &mut Destination) -> Result<u64> {
+        let there = osd.length(self.id)?.saturating_sub(self.offset);
+        let total = there.min(self.length.unwrap_or(u64::MAX));
+        let mut progress = Progress::new(Some(total));
+        let mut buffer = vec![0; whole_blocks(READ_SIZE.min(osd.limits().max_data))];
+        let mut done = 0;
+        // Even no bytes take a read, so that the device judges the offset.
+        loop {
+            let wanted = (total - done).min(buffer.len() as u64) as usize;
+            let length = osd.read(self.id, self.offset + done, &mut buffer[..wanted])?;
+            if length < wanted {
+                bail!("{} became shorter while it was being read", self.id);
+            }
+            file.write_all(&buffer[..length])?;
+            progress.add(length as u64);
+            done += length as u64;
+            if done == total {
+                return Ok(done);
+            }
+        }
+    }
+
+    fn gather(&self, osd: &mut Osd, shape: Shape, file: &mut Destination) -> Result<u64> {
+        let total = shape.total()?.into_iter().chain(self.length).min();
+        let mut progress = Progress::new(total);
+        let (mut buffer, mut done) = (Vec::new(), 0);
+        for (ranges, size) in shape.groups(total.unwrap_or(u64::MAX), osd.limits()) {
+            buffer.resize(size, 0);
+            let length = osd.read_ranges(self.id, &ranges, &mut buffer, self.layout.form())?;
+            file.write_all(&buffer[..length])?;
+            progress.add(length as u64);
+            done += length as u64;
+            if length < size {
+                break;
+            }
+        }
+        Ok(done)
+    }
+}
+
+/// Write a file into an object, at an offset or over ranges
+#[derive(Args)]
+pub struct Write {
+    /// The object
+    #[arg(value_name = "P/O", value_parser = address::object)]
+    id: ObjectId,
+    /// The data, or - for standard input
+    file: PathBuf,
+    /// Start at this byte; ranges count from here
+    #[arg(long, value_name = "N", default_value = "0", value_parser = parse_size)]
+    offset: u64,
+    /// Create the object with this data and print its ID; with P/0 the device chooses it
+    #[arg(long)]
+    create: bool,
+    #[command(flatten)]
+    layout: Layout,
+}
+
+impl Write {
+    pub fn run(self, session: &mut Session) -> Result<Report> {
+        let input = Input::open(&self.file, &self.layout, self.offset, session)?;
+        let osd = session.change()?;
+        let (mut id, mut create, form) = (self.id, self.create, self.layout.form());
+        let bytes = match input {
+            Input::Stream(source) => {
+                if self.offset.checked_add(source.size.unwrap_or(0)).is_none() {
+                    bail!("the range overflows 64 bits");
+                }
+                each_chunk(osd, source, |osd, done, data| {
+                    match std::mem::take(&mut create) {
+                        true => id = osd.create_and_write(id, self.offset, data)?,
+                        // The chunks before this one have shown that the sum fits.
+                        false => osd.write(id, self.offset + done, data)?,
+                    }
+                    Ok(())
+                })?
+            }
+            Input::Scattered(shape, data) => {
+                let mut progress = Progress::new(Some(data.len() as u64));
+                let mut done = 0;
+                for (ranges, size) in shape.groups(data.len() as u64, osd.limits()) {
+                    let part = &data[done..][..size];
+                    match std::mem::take(&mut create) {
+                        true => id = osd.create_and_write_ranges(id, &ranges, part, form)?,
+                        false => osd.write_ranges(id, &ranges, part, form)?,
+                    }
+                    progress.add(size as u64);
+                    done += size;
+                }
+                done as u64
+            }
+        };
+        let fields = labelled(id, json!({ "offset": self.offset, "bytes": bytes }));
+        Ok(Report::new(fields, if self.create { id.to_string() } else { String::new() }))
+    }
+}
+
+/// Add a file to the end of an object; ranges count from there
+#[derive(Args)]
+pub struct Append {
+    /// The object
+    #[arg(value_name = "P/O", value_parser = address::object)]
+    id: ObjectId,
+    /// The data, or - for standard input
+    file: PathBuf,
+    #[command(flatten)]
+    layout: Layout,
+}
+
+impl Append {
+    pub fn run(self, session: &mut Session) -> Result<Report> {
+        let input = Input::open(&self.file, &self.layout, 0, session)?;
+        let osd = session.change()?;
+        let mut offset = None;
+        let bytes = match input {
+            Input::Stream(source) => each_chunk(osd, source, |osd, _, data| {
+                let address = osd.append(self.id, data)?;
+                offset.get_or_insert(address);
+                Ok(())
+            })?,
+            Input::Scattered(shape, data) => {
+                let limits = osd.limits();
+                let group = shape.groups(data.len() as u64, limits).next();
+                let Some((ranges, _)) = group.filter(|(_, size)| *size == data.len()) else {
+                    let (bytes, segments) = (limits.max_data, limits.max_segments);
+                    bail!("an append of ranges takes at most {bytes} bytes in {segments} ranges");
+                };
+                offset = Some(osd.append_ranges(self.id, &ranges, &data, self.layout.form())?);
+                data.len() as u64
+            }
+        };
+        Ok(Report::quiet(labelled(self.id, json!({ "offset": offset, "bytes": bytes }))))
+    }
+}
+
+enum Input {
+    Stream(Source),
+    /// Read whole, so that data that does not match its ranges changes nothing.
+    Scattered(Shape, Vec<u8>),
+}
+
+impl Input {
+    fn open(path: &Path, layout: &Layout, offset: u64, session: &Session) -> Result<Self> {
+        if files::is_standard(path) && layout.reads_standard_input() {
+            return Err(usage("the data and the ranges cannot both come from standard input"));
+        }
+        let shape = layout.shape(offset, session)?;
+        let mut source = Source::open(path, session)?;
+        let Some(shape) = shape else { return Ok(Self::Stream(source)) };
+        let data = source.next(shape.total()?.unwrap_or(u64::MAX).saturating_add(1))?;
+        shape.check_data(data.len() as u64)?;
+        Ok(Self::Scattered(shape, data))
+    }
+}
+
+/// Passes `source` to `send` a command's worth at a time, with the bytes so far; at least once.
+fn each_chunk(
+    osd: &mut Osd,
+    mut source: Source,
+    mut send: impl FnMut(&mut Osd, u64, &[u8]) -> Result<()>,
+) -> Result<u64> {
+    let size = whole_blocks(osd.limits().max_data);
+    let mut done = 0;
+    loop {
+        let data = source.next(size as u64)?;
+        if done == 0 || !data.is_empty() {
+            send(osd, done, &data)?;
+        }
+        done += data.len() as u64;
+        if data.len() < size {
+            return Ok(done);
+        }
+    }
+}
+
+/// Seams between commands are cheapest at the boundaries of blocks.
+fn whole_blocks(size: usize) -> usize {
+    if size < BLOCK { size } else { size - size % BLOCK }
+}

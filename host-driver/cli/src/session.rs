@@ -1,0 +1,96 @@
+//! The device that a run of the program works on.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use clap::{Args, ValueEnum};
+use osd_initiator::{Error, Options, Osd, Timestamps};
+
+/// The heading in the help for the options that every command takes.
+pub const GLOBAL: &str = "Global options";
+
+#[derive(Args)]
+#[command(next_help_heading = GLOBAL)]
+pub struct DeviceOptions {
+    /// A daemon's socket, /dev/sgN or an image [default: the only OSD on the SCSI bus]
+    #[arg(short, long, global = true, env = "OSD_DEVICE")]
+    device: Option<OsString>,
+    /// Seconds to wait for a command; checks, copies and queries get 60 times as long
+    #[arg(long, global = true, value_name = "SECONDS", default_value_t = 30,
+        value_parser = clap::value_parser!(u32).range(1..))]
+    timeout: u32,
+    /// Which commands update timestamps
+    #[arg(long, global = true, value_name = "WHEN", default_value = "on-change")]
+    timestamps: When,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum When {
+    OnChange,
+    Always,
+    Never,
+}
+
+/// Opens the device when it is first needed, so that wrong usage is reported without one.
+pub struct Session {
+    given: DeviceOptions,
+    osd: Option<Osd>,
+    changed: bool,
+}
+
+impl Session {
+    pub fn new(given: DeviceOptions) -> Self {
+        Self { given, osd: None, changed: false }
+    }
+
+    pub fn path(&self) -> Result<PathBuf> {
+        match self.given.device.as_ref().filter(|path| !path.is_empty()) {
+            Some(path) => Ok(path.into()),
+            None => osd_initiator::discover().context("name a device with -d or $OSD_DEVICE"),
+        }
+    }
+
+    pub fn options(&self) -> Options {
+        let mut options = Options::default();
+        options.timeout = Duration::from_secs(self.given.timeout.into());
+        options.long_timeout = 60 * options.timeout;
+        options.timestamps = match self.given.timestamps {
+            When::OnChange => Timestamps::OnChange,
+            When::Always => Timestamps::Always,
+            When::Never => Timestamps::Never,
+        };
+        options
+    }
+
+    /// The device, for looking at.
+    pub fn osd(&mut self) -> Result<&mut Osd> {
+        let osd = match self.osd.take() {
+            Some(osd) => osd,
+            None => Osd::open_with(self.path()?, self.options())?,
+        };
+        Ok(self.osd.insert(osd))
+    }
+
+    /// The device, for a change that [`Self::finish`] is to flush.
+    pub fn change(&mut self) -> Result<&mut Osd> {
+        self.changed = true;
+        self.osd()
+    }
+
+    /// Opens the device in a way of the caller's. An image's lock is released first.
+    pub fn open_by(&mut self, open: impl FnOnce() -> Result<Osd, Error>) -> Result<(), Error> {
+        self.osd = None;
+        self.osd = Some(open()?);
+        Ok(())
+    }
+
+    pub fn finish(mut self) -> Result<()> {
+        let Some(mut osd) = self.osd.take() else { return Ok(()) };
+        if self.changed {
+            osd.flush().context("the change was made, but may not be durable")?;
+        }
+        Ok(osd.close()?)
+    }
+}
