@@ -25,6 +25,8 @@ enum Format {
     Free,
     /// Text that the device pads with blanks or zeros.
     Padded,
+    /// Eight bytes of vendor, and a title.
+    PageName,
     Binary,
     Id,
     Size,
@@ -116,7 +118,8 @@ pub fn label(id: AttributeId) -> String {
     name(id).unwrap_or_else(|| id.to_string())
 }
 
-fn title(id: AttributeId) -> Option<&'static str> {
+/// What an attribute holds, in words.
+pub fn title(id: AttributeId) -> Option<&'static str> {
     id.title().or(match (standard_page(id), id.number) {
         (Some(page::DIRECTORY), _) | (Some(_), 0) => Some("page name"),
         _ if id.page == page::COLLECTIONS => Some("collection"),
@@ -134,7 +137,7 @@ fn format(id: AttributeId) -> Format {
     match (KNOWN.iter().find(|known| known.1 == id), title(id)) {
         (Some(known), _) => known.2,
         (None, Some(_)) if id.page == page::COLLECTIONS && id.number != 0 => Id,
-        (None, Some(_)) if standard_page(id).is_some() => Padded,
+        (None, Some(_)) if standard_page(id).is_some() => PageName,
         _ => Free,
     }
 }
@@ -192,7 +195,7 @@ pub fn parse_value(id: AttributeId, text: &OsStr) -> Result<Vec<u8>> {
         return read_value(Path::new(OsStr::from_bytes(path)));
     }
     let value = parse_literal(text.as_bytes()).unwrap_or_else(|| match format(id) {
-        Free | Padded | Binary => Ok(text.as_bytes().to_vec()),
+        Free | Padded | PageName | Binary => Ok(text.as_bytes().to_vec()),
         format => encode(format, &text.to_string_lossy()),
     });
     value.map_err(|error| usage(format!("{} \"{}\": {error}", label(id), text.display())))
@@ -239,6 +242,7 @@ pub fn decoded(id: AttributeId, value: &[u8]) -> Value {
         (SizeLimit | CountLimit(_), _) if is_no_limit(value) => Value::Null,
         (Binary, _) => json!(hex::encode(value)),
         (Padded, _) => json!(str::from_utf8(&unpadded(value)).ok()),
+        (PageName, _) => json!(str::from_utf8(&page_name(value)).ok()),
         (Free, _) => json!(str::from_utf8(value).ok()),
         (_, number) => json!(number),
     }
@@ -250,6 +254,7 @@ pub fn shown(id: AttributeId, value: &[u8]) -> String {
     match (format(id), attribute::number(value)) {
         (SizeLimit | CountLimit(_), _) if is_no_limit(value) => "none".into(),
         (Padded, _) => printable(&unpadded(value)),
+        (PageName, _) => printable(&page_name(value)),
         (Free, _) if id.title().is_some() || str::from_utf8(value).is_ok_and(is_text) => {
             printable(value)
         }
@@ -267,12 +272,6 @@ pub fn described(id: AttributeId, value: &[u8]) -> Value {
         "page": id.page, "number": id.number, "name": name(id), "title": title(id),
         "value": decoded(id, value), "hex": hex::encode(value),
     })
-}
-
-/// A line of `attr list`.
-pub fn row(id: AttributeId, value: &[u8]) -> String {
-    let (name, title) = (name(id).unwrap_or_default(), title(id).unwrap_or(""));
-    format!("{:21}  {name:24}  {title:36}  {}", id.to_string(), shown(id, value))
 }
 
 /// The known attributes among `attributes`, by name: as a JSON object and as labelled lines.
@@ -294,6 +293,11 @@ pub fn whole_page(kind: ObjectKind, offset: u32) -> AttributeId {
 
 fn is_no_limit(value: &[u8]) -> bool {
     value.iter().all(|byte| *byte == 0xff)
+}
+
+fn page_name(value: &[u8]) -> Vec<u8> {
+    let (vendor, title) = value.split_at(value.len().min(8));
+    [unpadded(vendor), unpadded(title)].join(&b' ')
 }
 
 fn unpadded(value: &[u8]) -> Vec<u8> {

@@ -94,3 +94,13 @@ fn complain(error: &anyhow::Error, json: bool) {
         note(format_args!("osdctl: {}", printable(message.as_bytes())));
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn the_arguments_of_every_command_are_consistent() {
+        super::Arguments::command().debug_assert();
+    }
+}

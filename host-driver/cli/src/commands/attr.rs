@@ -79,10 +79,14 @@ impl Attr {
                 let wanted = AttributeId::new(page.unwrap_or(ALL), ALL);
                 let got = session.osd()?.get_attributes(target, &[wanted])?;
                 out.list(
-                    &format!("{:21}  {:24}  {:36}  VALUE", "ATTRIBUTE", "NAME", "TITLE"),
+                    &row("ATTRIBUTE", "NAME", "TITLE", "VALUE"),
                     got.iter().map(Ok),
                     |(id, value)| attribute::described(*id, value),
-                    |(id, value)| attribute::row(*id, value),
+                    |&(id, value)| {
+                        let (name, title) = (attribute::name(id), attribute::title(id));
+                        let (name, title) = (name.unwrap_or_default(), title.unwrap_or(""));
+                        row(&id.to_string(), &name, title, &attribute::shown(id, value))
+                    },
                 )
             }
             Self::Get { target, name, raw } => {
@@ -112,6 +116,10 @@ impl Attr {
             }
         }
     }
+}
+
+fn row(id: &str, name: &str, title: &str, value: &str) -> String {
+    format!("{id:21}  {name:24}  {title:39}  {value}")
 }
 
 fn set(session: &mut Session, id: ObjectId, values: &[(AttributeId, Vec<u8>)]) -> Result<Report> {

@@ -197,6 +197,7 @@ impl Guard {
 }
 
 #[derive(Args)]
+#[group(skip)]
 pub struct Read {
     /// The first record
     #[arg(value_name = "C/O/F/R", value_parser = Path::record)]

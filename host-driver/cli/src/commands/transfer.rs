@@ -7,8 +7,9 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 use clap::Args;
 use osd_initiator::protocol::ObjectKind;
+use osd_initiator::protocol::attribute::user;
 use osd_initiator::protocol::text::parse_size;
-use osd_initiator::{ObjectId, Osd, Riders};
+use osd_initiator::{Cause, ObjectId, Osd, Riders, Sense};
 use serde_json::json;
 
 use crate::address::{self, labelled};
@@ -85,25 +86,39 @@ impl Get {
     }
 
     fn stream(&self, osd: &mut Osd, file: &mut Destination) -> Result<u64> {
-        let there = osd.length(self.id)?.saturating_sub(self.offset);
-        let total = there.min(self.length.unwrap_or(u64::MAX));
-        let mut progress = Progress::new(Some(total));
-        let mut buffer = vec![0; whole_blocks(READ_SIZE.min(osd.limits().max_data))];
-        let mut done = 0;
-        // Even no bytes take a read, so that the device judges the offset.
+        let state = |osd: &mut Osd| {
+            let got = osd.get_attributes(self.id, &[user::LOGICAL_LENGTH, user::DATA_MODIFIED]);
+            got.map_err(|error| match error.cause() {
+                Some(Cause::WrongPage) => Sense::new(Cause::WrongObjectType).about(self.id).into(),
+                _ => error,
+            })
+        };
+        let before = state(osd)?;
+        let most = self.length.unwrap_or(u64::MAX).min(u64::MAX - self.offset);
+        let there = before.number(user::LOGICAL_LENGTH).unwrap_or(0).saturating_sub(self.offset);
+        let expected = there.min(most);
+        let max_data = osd.limits().max_data;
+        // One command is atomic, so use one where it will do, with a byte to spare to see the end.
+        let size = match expected < max_data as u64 {
+            true => (expected as usize + 1).max(BLOCK).min(max_data),
+            false => whole_blocks(READ_SIZE.min(max_data)),
+        };
+        let mut progress = Progress::new(Some(expected));
+        let (mut buffer, mut done) = (vec![0; size], 0);
         loop {
-            let wanted = (total - done).min(buffer.len() as u64) as usize;
+            let wanted = (most - done).min(size as u64) as usize;
             let length = osd.read(self.id, self.offset + done, &mut buffer[..wanted])?;
-            if length < wanted {
-                bail!("{} became shorter while it was being read", self.id);
-            }
             file.write_all(&buffer[..length])?;
             progress.add(length as u64);
             done += length as u64;
-            if done == total {
-                return Ok(done);
+            if length < wanted || done == most {
+                break;
             }
         }
+        if done >= size as u64 && self.length.is_none() && state(osd)? != before {
+            bail!("{} changed while it was being read; --length reads it regardless", self.id);
+        }
+        Ok(done)
     }
 
     fn gather(&self, osd: &mut Osd, shape: Shape, file: &mut Destination) -> Result<u64> {

@@ -1,0 +1,8 @@
+//! The program as a user runs it, on image files.
+
+mod attributes;
+mod device;
+mod files;
+mod objects;
+mod records;
+mod shell;
