@@ -15,8 +15,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use osd_image::Exchange;
+use osd_protocol::attribute_list::{HEADER_LENGTH, ListType};
+use osd_protocol::cdb::{AttributeParameters, Cdb};
 use rustix::fs::OFlags;
 use tracing::error;
+use zerocopy::FromBytes;
 
 use self::iscsi::{Command, Session};
 use self::tcp::Capture;
@@ -61,7 +64,7 @@ impl Trace {
         let sense = exchange.sense.map(|sense| sense.encode());
         let command = Command {
             cdb: exchange.cdb,
-            data_out: exchange.data_out,
+            data_out: &with_list_lengths(exchange.cdb, exchange.data_out),
             data_in_size: exchange.data_in_size,
             data_in: exchange.data_in,
             sense: sense.as_deref(),
@@ -73,6 +76,25 @@ impl Trace {
         // The file is whole after every command, for those who read along and after a kill.
         capture.flush()
     }
+}
+
+/// OSD-2 has initiators send zero as the length in a list's header, and the device ignores it.
+/// Wireshark 4.0 goes by that length and would show an empty list, so it is filled in.
+fn with_list_lengths(cdb: &[u8], data_out: &[u8]) -> Vec<u8> {
+    let mut data_out = data_out.to_vec();
+    if let Ok(cdb) = Cdb::ref_from_bytes(cdb)
+        && let Ok(AttributeParameters::Lists { get, set, .. }) = cdb.attributes()
+    {
+        for (span, kind) in [(get, ListType::Names), (set, ListType::Values)] {
+            let list = data_out.get_mut(span.offset as usize..).unwrap_or_default();
+            if let Some(length) = span.length.checked_sub(HEADER_LENGTH as u32)
+                && list.starts_with(&kind.header(0))
+            {
+                list[..HEADER_LENGTH].copy_from_slice(&kind.header(length));
+            }
+        }
+    }
+    data_out
 }
 
 fn claim(path: &Path) -> Result<File> {

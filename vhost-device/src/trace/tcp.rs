@@ -17,7 +17,7 @@ const INITIATOR: [u8; 4] = [192, 0, 2, 1];
 const TARGET: [u8; 4] = [192, 0, 2, 2];
 const ISCSI_PORT: u16 = 3260;
 const FIRST_DYNAMIC_PORT: u16 = 0xc000;
-const MAX_SEGMENT: usize = 65_000;
+const MAX_SEGMENT: u16 = 65_000;
 
 pub struct Capture {
     writer: PcapWriter<BufWriter<File>>,
@@ -60,7 +60,8 @@ impl Capture {
         self.connections = self.connections.wrapping_add(1);
         let mut connection = Connection { port, next: [first; 2] };
         // The window must hold the largest transfer, which nothing acknowledges before its end.
-        let options = [TcpOptionElement::WindowScale(14)];
+        let options =
+            [TcpOptionElement::MaximumSegmentSize(MAX_SEGMENT), TcpOptionElement::WindowScale(14)];
         let opening = connection.segment(Sender::Initiator).syn();
         self.write(opening.options(&options)?, &[])?;
         connection.next[Sender::Initiator as usize] += 1;
@@ -77,7 +78,7 @@ impl Capture {
         sender: Sender,
         bytes: &[u8],
     ) -> Result<()> {
-        for payload in bytes.chunks(MAX_SEGMENT) {
+        for payload in bytes.chunks(MAX_SEGMENT.into()) {
             self.write(connection.acknowledging(sender), payload)?;
             let next = &mut connection.next[sender as usize];
             *next = next.wrapping_add(payload.len() as u32);
