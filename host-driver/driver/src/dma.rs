@@ -25,12 +25,7 @@ impl<H: Hal> DmaBuffer<H> {
         let pages = size.div_ceil(PAGE_SIZE);
         match H::dma_alloc(pages, BufferDirection::Both) {
             (0, _) => Err(Error::NoMemory),
-            (address, start) => Ok(Self {
-                address,
-                start,
-                pages,
-                hal: PhantomData,
-            }),
+            (address, start) => Ok(Self { address, start, pages, hal: PhantomData }),
         }
     }
 

@@ -52,12 +52,7 @@ impl<H: Hal> RequestQueue<H> {
         })?;
         let buffer = DmaBuffer::new(2 * half_size(max_transfer))?;
         transport.finish_init();
-        Ok(Self {
-            ring,
-            buffer,
-            max_transfer,
-            in_flight: None,
-        })
+        Ok(Self { ring, buffer, max_transfer, in_flight: None })
     }
 
     /// Where the device finds the requests, for transports that must declare such memory.
@@ -87,8 +82,7 @@ impl<H: Hal> RequestQueue<H> {
             offset += part.len();
         }
         // All ones is no valid response, so an answer left unwritten cannot pass for success.
-        self.buffer
-            .write(self.response_offset(), &[0xff; RESPONSE_HEADER]);
+        self.buffer.write(self.response_offset(), &[0xff; RESPONSE_HEADER]);
 
         let token = self
             .with_halves(data_out_len, data_in_size, |ring, request, response| {
@@ -97,11 +91,7 @@ impl<H: Hal> RequestQueue<H> {
                 unsafe { ring.add(&[request], &mut [response]) }
             })
             .map_err(|_| Error::Busy)?;
-        self.in_flight = Some(InFlight {
-            token,
-            data_out_len,
-            data_in_size,
-        });
+        self.in_flight = Some(InFlight { token, data_out_len, data_in_size });
         // The device must see the new request before we read whether it wants to be told.
         core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
         if self.ring.should_notify() {
@@ -125,14 +115,11 @@ impl<H: Hal> RequestQueue<H> {
         self.in_flight = None;
 
         let mut header = ResponseHeader::new_zeroed();
-        self.buffer
-            .read(self.response_offset(), header.as_mut_bytes());
+        self.buffer.read(self.response_offset(), header.as_mut_bytes());
         let mut response = header.check(in_size)?;
         response.data_in_len = response.data_in_len.min(data_in.len());
-        self.buffer.read(
-            self.response_offset() + RESPONSE_HEADER,
-            &mut data_in[..response.data_in_len],
-        );
+        self.buffer
+            .read(self.response_offset() + RESPONSE_HEADER, &mut data_in[..response.data_in_len]);
         Ok(Some(response))
     }
 

@@ -102,16 +102,11 @@ fn connect(script: Script) -> VhostUserDevice {
     let (_folder, path, listener) = listen();
     thread::spawn(move || {
         let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
-        let backend = Arc::new(Scripted {
-            script,
-            memory: memory.clone(),
-            connection: OnceLock::new(),
-        });
+        let backend =
+            Arc::new(Scripted { script, memory: memory.clone(), connection: OnceLock::new() });
         let mut daemon = VhostUserDaemon::new("test".into(), backend.clone(), memory).unwrap();
         daemon.start(&mut Listener::from(listener)).unwrap();
-        backend
-            .connection
-            .get_or_init(|| daemon.shutdown_handle().unwrap());
+        backend.connection.get_or_init(|| daemon.shutdown_handle().unwrap());
         let _ = daemon.wait();
     });
     VhostUserDevice::connect(&path, FOR_EVER).unwrap()
@@ -119,13 +114,7 @@ fn connect(script: Script) -> VhostUserDevice {
 
 fn answer(sense_len: u32, residual: u32, response: u8, data: &[u8]) -> Action {
     let (sense_len, residual) = (sense_len.to_le_bytes(), residual.to_le_bytes());
-    let fields: [&[u8]; 5] = [
-        &sense_len,
-        &residual,
-        &[0, 0, 2, response],
-        &[0x72; 96],
-        data,
-    ];
+    let fields: [&[u8]; 5] = [&sense_len, &residual, &[0, 0, 2, response], &[0x72; 96], data];
     Action::Answer(fields.concat())
 }
 
@@ -141,9 +130,7 @@ fn failure(device: &mut VhostUserDevice, timeout: Duration) -> Error {
 fn the_header_addresses_the_osd_and_carries_the_cdb() {
     let mut device = connect(|request| answer(18, 9, 0, request));
     let mut data = [0xee; 60];
-    let response = device
-        .execute(&[1, 2, 3], &[], &mut data, FOR_EVER)
-        .unwrap();
+    let response = device.execute(&[1, 2, 3], &[], &mut data, FOR_EVER).unwrap();
     assert_eq!((response.status, response.data_in_len), (2, REQUEST_HEADER));
     assert_eq!(response.sense(), [0x72; 18]);
     assert_eq!(data[..4], [1, 0, 0x40, 0]);
@@ -154,9 +141,7 @@ fn the_header_addresses_the_osd_and_carries_the_cdb() {
 #[test]
 fn the_largest_transfer_passes_and_a_larger_one_is_refused() {
     let mut device = connect(echo);
-    let sent: Vec<u8> = (0..VhostUserDevice::MAX_TRANSFER)
-        .map(|i| (i % 251) as u8)
-        .collect();
+    let sent: Vec<u8> = (0..VhostUserDevice::MAX_TRANSFER).map(|i| (i % 251) as u8).collect();
     let mut received = vec![0; sent.len() + 1];
     for result in [
         device.execute(&[0], &[&sent, &[0]], &mut [], FOR_EVER),
@@ -167,9 +152,7 @@ fn the_largest_transfer_passes_and_a_larger_one_is_refused() {
     }
     received.pop();
     let parts = [&sent[..7], &[], &sent[7..]];
-    device
-        .execute(&[0], &parts, &mut received, FOR_EVER)
-        .unwrap();
+    device.execute(&[0], &parts, &mut received, FOR_EVER).unwrap();
     assert!(received == sent);
 }
 
@@ -181,9 +164,7 @@ fn connections_work_side_by_side_past_the_wrap_of_the_ring_index() {
             scope.spawn(move || {
                 for request in 0..requests {
                     let (sent, mut received) = ((client << 24 | request).to_le_bytes(), [0; 4]);
-                    device
-                        .execute(&[0], &[&sent], &mut received, FOR_EVER)
-                        .unwrap();
+                    device.execute(&[0], &[&sent], &mut received, FOR_EVER).unwrap();
                     assert_eq!(received, sent);
                 }
             });
@@ -201,35 +182,17 @@ fn a_silent_daemon_times_out_for_good() {
 #[test]
 fn a_daemon_that_goes_away_is_noticed_without_a_timeout() {
     let mut device = connect(|_| Action::HangUp);
-    assert!(matches!(
-        failure(&mut device, FOR_EVER),
-        Error::Disconnected
-    ));
-    assert!(matches!(
-        failure(&mut device, FOR_EVER),
-        Error::Disconnected
-    ));
+    assert!(matches!(failure(&mut device, FOR_EVER), Error::Disconnected));
+    assert!(matches!(failure(&mut device, FOR_EVER), Error::Disconnected));
 }
 
 #[test]
 fn nonsense_in_an_answer_is_an_error() {
     let outcome = |script| failure(&mut connect(script), FOR_EVER);
-    assert!(matches!(
-        outcome(|_| answer(97, 0, 0, &[])),
-        Error::Protocol(_)
-    ));
-    assert!(matches!(
-        outcome(|_| Action::AnswerAnotherRequest),
-        Error::Protocol(_)
-    ));
-    assert!(matches!(
-        outcome(|_| answer(0, 0, 3, &[])),
-        Error::NotDelivered(3)
-    ));
-    assert!(matches!(
-        outcome(|_| Action::Answer(vec![])),
-        Error::NotDelivered(_)
-    ));
+    assert!(matches!(outcome(|_| answer(97, 0, 0, &[])), Error::Protocol(_)));
+    assert!(matches!(outcome(|_| Action::AnswerAnotherRequest), Error::Protocol(_)));
+    assert!(matches!(outcome(|_| answer(0, 0, 3, &[])), Error::NotDelivered(3)));
+    assert!(matches!(outcome(|_| Action::Answer(vec![])), Error::NotDelivered(_)));
 }
 
 #[test]
@@ -248,9 +211,7 @@ fn a_handshake_ends_when_the_peer_is_silent_foreign_or_absent() {
     let (_folder, path, listener) = listen();
     let peer = thread::spawn(move || {
         let (mut stream, _) = listener.accept().unwrap();
-        stream
-            .write_all(b"220 this is some other service\r\n")
-            .unwrap();
+        stream.write_all(b"220 this is some other service\r\n").unwrap();
         stream
     });
     let foreign = VhostUserDevice::connect(&path, FOR_EVER);

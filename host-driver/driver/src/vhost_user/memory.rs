@@ -38,10 +38,7 @@ fn allocate(size: usize) -> Option<(PhysAddr, NonNull<u8>)> {
     let mapping = MmapRegion::from_file(FileOffset::new(file, 0), size).ok()?;
     let start = NonNull::new(mapping.as_ptr())?;
     let address = start.as_ptr() as PhysAddr;
-    regions().insert(
-        address,
-        GuestRegionMmap::new(mapping, GuestAddress(address))?,
-    );
+    regions().insert(address, GuestRegionMmap::new(mapping, GuestAddress(address))?);
     Some((address, start))
 }
 

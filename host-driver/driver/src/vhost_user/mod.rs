@@ -52,13 +52,7 @@ impl VhostUserDevice {
             |fd, set, name| events.ctl(ControlOperation::Add, fd, EpollEvent::new(set, name));
         watch(transport.interrupt().as_raw_fd(), EventSet::IN, INTERRUPT)?;
         watch(socket.as_raw_fd(), EventSet::READ_HANG_UP, HANG_UP)?;
-        Ok(Self {
-            socket,
-            transport,
-            queue,
-            events,
-            broken: None,
-        })
+        Ok(Self { socket, transport, queue, events, broken: None })
     }
 
     /// Runs one SCSI command. The parts of `data_out` are sent as one buffer.
@@ -75,8 +69,7 @@ impl VhostUserDevice {
             return Err(error());
         }
         let started = Instant::now();
-        self.queue
-            .submit(&mut self.transport, cdb, data_out, data_in.len())?;
+        self.queue.submit(&mut self.transport, cdb, data_out, data_in.len())?;
         loop {
             let left = timeout.saturating_sub(started.elapsed());
             let hung_up = self.wait(left)?;
