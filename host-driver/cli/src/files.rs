@@ -2,7 +2,7 @@
 
 use std::fs::{self, File, Metadata, Permissions, TryLockError};
 use std::io::{self, Read, Seek, Write};
-use std::os::fd::AsFd;
+use std::os::fd::{AsFd, AsRawFd};
 use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -43,7 +43,11 @@ impl Source {
         if metadata.is_dir() {
             bail!("{name} is a directory");
         }
-        refuse_image(&file, &name, session)?;
+        let device = refuse_device(&metadata, &name, session)?;
+        // Reading a locked file is harmless unless it may be this very daemon's image.
+        if device.is_some_and(|device| device.file_type().is_socket()) {
+            refuse_locked(&file, &name)?;
+        }
         let size = if is_storage(&metadata) { bytes_left(&mut file).ok() } else { None };
         // The files of /proc claim to be empty.
         let size = size.filter(|size| *size > 0);
@@ -92,7 +96,7 @@ impl Destination {
         };
         let Some(path) = path.filter(|path| !is_stdout(path)) else {
             let name = "standard output".to_owned();
-            refuse_image(&stdout, &name, session)?;
+            protect_images(&stdout, &name, session)?;
             return Ok(Self { file: stdout, name, replacement: None, is_stdout: true });
         };
         let name = path.display().to_string();
@@ -103,7 +107,7 @@ impl Destination {
         };
         let mut permissions = None;
         if let Some(file) = old {
-            refuse_image(&file, &name, session)?;
+            protect_images(&file, &name, session)?;
             let metadata = file.metadata()?;
             if !metadata.is_file() {
                 return Ok(Self { file, name, replacement: None, is_stdout: false });
@@ -180,17 +184,26 @@ fn is_ignored(signal: i32) -> bool {
         .is_some_and(|mask| mask >> (signal - 1) & 1 == 1)
 }
 
-/// Reading the image into itself would fill it, and writing it would destroy it.
-fn refuse_image(file: &File, name: &str, session: &Session) -> Result<()> {
-    let metadata = file.metadata()?;
-    if fs::metadata(session.path()?).is_ok_and(|device| same(&device, &metadata)) {
-        bail!("{name} is the device itself");
+/// Keeps output away from the device's image, and from that of any other that is running.
+fn protect_images(file: &File, name: &str, session: &Session) -> Result<()> {
+    refuse_device(&file.metadata()?, name, session)?;
+    refuse_locked(file, name)
+}
+
+/// Reading the image into itself would fill it, and writing it would destroy it. Returns what is
+/// at the device's path.
+fn refuse_device(file: &Metadata, name: &str, session: &Session) -> Result<Option<Metadata>> {
+    match fs::metadata(session.path()?) {
+        Ok(device) if same(&device, file) => bail!("{name} is the device itself"),
+        device => Ok(device.ok()),
     }
-    // A daemon's image is known only by its lock. Ours is taken on a new description of the
-    // file, so that it ends here and leaves alone any that the caller's shell holds.
-    let path = format!("/proc/self/fd/{}", std::os::fd::AsRawFd::as_raw_fd(file));
-    if is_storage(&metadata)
-        && let Ok(again) = File::open(path)
+}
+
+/// A daemon's image is known only by its lock.
+fn refuse_locked(file: &File, name: &str) -> Result<()> {
+    // On a new description of the file our lock ends here, and leaves the caller's own alone.
+    if is_storage(&file.metadata()?)
+        && let Ok(again) = File::open(format!("/proc/self/fd/{}", file.as_raw_fd()))
         && matches!(again.try_lock_shared(), Err(TryLockError::WouldBlock))
     {
         bail!("{name} is locked by another program, as a running device's image is");

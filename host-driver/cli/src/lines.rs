@@ -8,6 +8,8 @@ use crate::files::Source;
 use crate::session::Session;
 
 const MAX_SIZE: u64 = 256 << 20;
+/// What a spreadsheet exports for a formula that failed. As a comment it would drop a row unseen.
+const CELL_ERRORS: [&str; 7] = ["#N/A", "#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!"];
 
 /// Parses each line that is neither blank nor a `#` comment. Each item comes with its place, and
 /// an error names that.
@@ -25,7 +27,7 @@ pub fn parse<T>(
     for (index, line) in decode(&bytes).replace("\r\n", "\n").split(['\n', '\r']).enumerate() {
         // Joining files leaves byte-order marks at the start of later lines too.
         let line = line.trim_start_matches('\u{feff}').trim();
-        if line.is_empty() || line.starts_with('#') {
+        if says_nothing(line) {
             continue;
         }
         let parsed = if line.contains(['\0', char::REPLACEMENT_CHARACTER]) {
@@ -36,7 +38,18 @@ pub fn parse<T>(
         let number = index + 1;
         items.push((number, parsed.with_context(|| format!("{}, line {number}", source.name))?));
     }
+    if items.is_empty() {
+        bail!("{} lists nothing", source.name);
+    }
     Ok(items)
+}
+
+/// A comment, a blank line, or a spreadsheet's empty row.
+fn says_nothing(line: &str) -> bool {
+    match line.starts_with('#') {
+        true => !CELL_ERRORS.iter().any(|error| line.starts_with(error)),
+        false => line.chars().all(|c| c.is_whitespace() || ",;".contains(c)),
+    }
 }
 
 /// UTF-8, unless a byte-order mark says UTF-16. What is neither becomes U+FFFD.

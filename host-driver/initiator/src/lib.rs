@@ -59,3 +59,8 @@ pub use ranges::Form;
 pub use records::{Answer, Batch, Probed};
 pub use riders::Riders;
 pub use transport::{Request, Response, Transport, discover};
+
+/// Keeps the manual's example compiling.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/library.md")]
+struct Manual;

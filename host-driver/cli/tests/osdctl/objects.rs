@@ -111,7 +111,7 @@ fn a_list_of_ranges_is_read_however_it_was_saved() {
     for text in [
         &b"7 2\n0 3\n"[..],
         b"\xef\xbb\xbf7:2\r\n\r\n# comment\r\n0x0:3 # too",
-        b"\"7\",\"2\"\r0;3;",
+        b"\"7\",\"2\"\r0;3;\r,,",
         &utf16,
     ] {
         shell.save("list", text);
@@ -120,6 +120,8 @@ fn a_list_of_ranges_is_read_however_it_was_saved() {
     for (text, message) in [
         (&b"offset,length\r\n7,2"[..], "list, line 1: \"offset\""),
         (b"7 2\r\n\r\n1,024 3", "list, line 3: expected an offset and a length"),
+        (b"7,2\n#REF!,3", "list, line 2: expected an offset and a length"),
+        (b"# no ranges\n", "list lists nothing"),
         (b"7 2\n0\xa03", "list, line 2: this is not UTF-8"),
     ] {
         shell.save("list", text);
