@@ -1,1 +1,4 @@
 //! System tests, fault simulation and benchmarks of the OSD.
+
+pub mod programs;
+pub mod simulation;

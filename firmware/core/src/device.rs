@@ -122,8 +122,8 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         let unit = &mut self.unit;
         let envelope = match Envelope::decode(cdb) {
             Err(Sense { cause: Cause::UnknownOperation, .. }) => {
-                let serial = unit.catalog.store.statistics().serial;
-                let data_in_len = discovery::answer(cdb, serial, unit.limits, data_in)?;
+                let statistics = unit.catalog.store.statistics();
+                let data_in_len = discovery::answer(cdb, &statistics, unit.limits, data_in)?;
                 return Ok(Completion { data_in_len, ..Completion::default() });
             }
             envelope => envelope?,

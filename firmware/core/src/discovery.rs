@@ -2,6 +2,7 @@
 
 use osd_protocol::inquiry::{DEVICE_TYPE, INQUIRY, LIMITS_PAGE, PRODUCT, VENDOR};
 use osd_protocol::{Cause, Writer};
+use osd_store::Statistics;
 use zerocopy::IntoBytes;
 
 use crate::limits::TransferLimits;
@@ -26,7 +27,7 @@ pub fn serial_text(serial: [u8; 8]) -> [u8; 16] {
 /// Answers a discovery command, returning the length of the reply.
 pub fn answer(
     cdb: &[u8],
-    serial: [u8; 8],
+    statistics: &Statistics,
     limits: TransferLimits,
     data_in: &mut [u8],
 ) -> Result<usize> {
@@ -48,7 +49,7 @@ pub fn answer(
             out.put(&[0x70, 0, 0, 0, 0, 0, 0, 10]);
             out.zeros(10);
         }
-        INQUIRY if cdb[1] & 1 == 1 => vital_product_data(cdb[2], serial, limits, out)?,
+        INQUIRY if cdb[1] & 1 == 1 => vital_product_data(cdb[2], statistics, limits, out)?,
         INQUIRY => {
             ensure(cdb[2] == 0, invalid_field(2))?;
             standard_data(out);
@@ -92,13 +93,13 @@ fn standard_data(out: &mut Writer<'_>) {
 
 fn vital_product_data(
     page: u8,
-    serial: [u8; 8],
+    statistics: &Statistics,
     limits: TransferLimits,
     out: &mut Writer<'_>,
 ) -> Result<()> {
     const ASCII: u8 = 2;
     const T10_VENDOR_ID: u8 = 1;
-    let serial = serial_text(serial);
+    let serial = serial_text(statistics.serial);
     out.put(&[DEVICE_TYPE, page, 0, 0]);
     match page {
         SUPPORTED_PAGES => {

@@ -113,7 +113,7 @@ pub enum Operation {
 }
 
 /// Neighbouring records of one length and version. The version is never 0.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Run {
     /// The first record.
     pub first: u64,

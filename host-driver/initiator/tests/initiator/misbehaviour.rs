@@ -110,7 +110,8 @@ fn garbled_replies_cause_neither_a_panic_nor_a_hang() {
         items.try_for_each(|item| item.map(drop))
     }
     let everything = ObjectId::new(P, ALL_USER_OBJECTS);
-    let calls: [&dyn Fn(&mut Osd) -> Result<()>; 14] = [
+    type Call<'a> = &'a dyn Fn(&mut Osd) -> Result<()>;
+    let calls: [Call; 14] = [
         &|osd| osd.read(ID, 0, &mut [0; 12_000]).map(drop),
         &|osd| osd.read_ranges(ID, &[0..5, 9..14], &mut [0; 10], Form::Auto).map(drop),
         &|osd| osd.with(Riders::new().get(user::CREATED), |o| o.read(ID, 0, &mut [0; 9])).map(drop),

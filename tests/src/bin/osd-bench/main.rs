@@ -1,0 +1,52 @@
+//! The benchmarks behind `ci/bench`. Every claim is a ratio of medians from one run.
+
+mod ageing;
+mod data;
+mod figures;
+mod plot;
+mod scale;
+
+use std::path::PathBuf;
+
+use clap::{Parser, Subcommand};
+
+use crate::figures::Figures;
+
+#[derive(Parser)]
+#[command(name = "ci/bench", about = "Measures one group of figures")]
+struct Arguments {
+    #[command(subcommand)]
+    group: Group,
+    /// Print one JSON object for each figure
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+#[derive(Subcommand)]
+enum Group {
+    /// Mounting, memory and creation from 100,000 to 1,000,000 objects
+    Scale,
+    /// Non-contiguous writes, insert and cut, and a short ageing run
+    Data {
+        /// Run only the ageing experiment, at full length, and plot it into this SVG file
+        #[arg(long, value_name = "FILE")]
+        full_ageing: Option<PathBuf>,
+    },
+    /// One sample of `scale`, which needs a process of its own
+    #[command(hide = true)]
+    ScaleSample { objects: u64, ids: scale::Ids },
+}
+
+fn main() {
+    let Arguments { group, json } = Arguments::parse();
+    let figures = Figures { json };
+    match group {
+        Group::Scale => scale::measure(&figures),
+        Group::ScaleSample { objects, ids } => scale::sample(objects, ids),
+        Group::Data { full_ageing: Some(plot) } => ageing::measure(&figures, Some(&plot)),
+        Group::Data { full_ageing: None } => {
+            data::measure(&figures);
+            ageing::measure(&figures, None);
+        }
+    }
+}

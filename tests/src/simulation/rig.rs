@@ -1,0 +1,155 @@
+//! The firmware on any medium, with a clock that tests control, behind the initiator.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::sync::{Arc, Mutex};
+
+use osd_core::{Completion, Device, Platform, Request};
+use osd_initiator::{Options, Osd, Response, Transport};
+use osd_store::{Bug, Layout, Medium, MediumError, MountError, Store};
+use self_cell::{MutBorrow, self_cell};
+
+use super::Disk;
+
+/// 1 MiB of data, and room for lists.
+const MAX_TRANSFER: usize = 33 << 15;
+
+struct Simulated {
+    clock: Arc<AtomicU64>,
+    random: fastrand::Rng,
+}
+
+impl Platform for Simulated {
+    fn now(&mut self) -> u64 {
+        self.clock.load(Ordering::Relaxed)
+    }
+
+    fn random(&mut self) -> u64 {
+        self.random.u64(..)
+    }
+}
+
+struct AnyMedium(Box<dyn Medium + Send>);
+
+impl Medium for AnyMedium {
+    fn size(&self) -> u64 {
+        self.0.size()
+    }
+
+    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), MediumError> {
+        self.0.read(offset, buffer)
+    }
+
+    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), MediumError> {
+        self.0.write(offset, bytes)
+    }
+
+    fn flush(&mut self) -> Result<(), MediumError> {
+        self.0.flush()
+    }
+}
+
+type RigDevice<'m> = Device<'m, AnyMedium, Simulated>;
+
+self_cell!(
+    struct Firmware {
+        owner: MutBorrow<(Vec<u8>, Vec<u8>)>,
+        #[not_covariant]
+        dependent: RigDevice,
+    }
+);
+
+/// A running device. Clones share it, and dropping the last is like killing it: nothing is flushed.
+#[derive(Clone)]
+pub struct Rig {
+    firmware: Arc<Mutex<Firmware>>,
+    clock: Arc<AtomicU64>,
+}
+
+impl Rig {
+    /// The time at which every rig starts, in milliseconds since 1970.
+    pub const START: u64 = 1_800_000_000_000;
+
+    /// Makes an empty store.
+    pub fn format(medium: impl Medium, layout: Layout) {
+        let mut memory = vec![0; osd_store::MIN_MEMORY];
+        Store::format(medium, layout, *b"a salt, a serial", &mut memory).unwrap();
+    }
+
+    /// An empty device of `size` bytes as on a disk, with 1 MiB of store memory.
+    pub fn new(size: usize) -> (Self, Disk) {
+        let disk = Disk::new(vec![0; size]);
+        Self::format(disk.clone(), Layout::for_disk(size as u64));
+        (Self::mount(disk.clone(), 1 << 20).unwrap(), disk)
+    }
+
+    /// Starts the device with `memory` bytes for the store.
+    pub fn mount(medium: impl Medium + Send + 'static, memory: usize) -> Result<Self, MountError> {
+        Self::mount_with(medium, memory, None)
+    }
+
+    /// As [`Self::mount`], perhaps with a deliberate bug.
+    pub fn mount_with(
+        medium: impl Medium + Send + 'static,
+        memory: usize,
+        bug: Option<Bug>,
+    ) -> Result<Self, MountError> {
+        let clock = Arc::new(AtomicU64::new(Self::START));
+        let platform = Simulated { clock: clock.clone(), random: fastrand::Rng::with_seed(1) };
+        let buffers = (vec![0xa5; memory], vec![0; 3 * MAX_TRANSFER]);
+        let firmware = Firmware::try_new(MutBorrow::new(buffers), |buffers| {
+            let (store_memory, device_memory) = buffers.borrow_mut();
+            let mut store = Store::mount(AnyMedium(Box::new(medium)), store_memory)?;
+            bug.into_iter().for_each(|bug| store.sabotage(bug));
+            Ok::<_, MountError>(Device::new(store, platform, MAX_TRANSFER, device_memory))
+        })?;
+        Ok(Self { firmware: Arc::new(Mutex::new(firmware)), clock })
+    }
+
+    /// A client on connection 0.
+    pub fn osd(&self) -> Osd {
+        Osd::new(self.clone(), Options::default()).unwrap()
+    }
+
+    /// Lets time pass.
+    pub fn advance(&self, milliseconds: u64) {
+        self.clock.fetch_add(milliseconds, Ordering::Relaxed);
+    }
+
+    fn device<T>(&self, work: impl FnOnce(&mut RigDevice<'_>) -> T) -> T {
+        self.firmware.lock().unwrap().with_dependent_mut(|_, device| work(device))
+    }
+
+    /// Runs a SCSI request, and the flush that it asks for.
+    pub fn request(&self, request: Request<'_>) -> Completion {
+        self.device(|device| {
+            let completion = device.execute(request);
+            match completion.needs_flush.then(|| device.flush()) {
+                Some(Err(sense)) => Completion { sense: Some(sense), ..Completion::default() },
+                _ => completion,
+            }
+        })
+    }
+
+    /// One step of background work; returns whether more waits.
+    pub fn tick(&self) -> bool {
+        self.device(|device| device.tick()).unwrap()
+    }
+
+    /// Ends a connection.
+    pub fn disconnect(&self, nexus: u64) {
+        self.device(|device| device.disconnect(nexus));
+    }
+
+    /// Stops cleanly.
+    pub fn shut_down(&self) {
+        self.device(|device| device.shut_down()).unwrap();
+    }
+}
+
+impl Transport for Rig {
+    fn execute(&mut self, request: osd_initiator::Request<'_>) -> osd_initiator::Result<Response> {
+        let (cdb, data_out) = (request.cdb, &request.data_out.concat());
+        let done = self.request(Request { nexus: 0, cdb, data_out, data_in: request.data_in });
+        Ok(Response::new(done.data_in_len, done.sense))
+    }
+}
