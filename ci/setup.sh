@@ -119,7 +119,7 @@ cross_build() {
     # Without a prebuilt `core`, Debian's compiler builds one from source.
     [[ -x /usr/bin/cargo && -d $(/usr/bin/rustc --print sysroot 2>/dev/null)/lib/rustlib/src/rust/library ]] ||
         install_packages rustc-web cargo-web rust-web-src
-    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 /usr/bin/cargo build --target "$target" -Zbuild-std=core "$@"
+    RUSTC=/usr/bin/rustc RUSTC_BOOTSTRAP=1 /usr/bin/cargo build --target "$target" -Zbuild-std=core,alloc "$@"
 }
 
 # Builds in release mode, and sets PROGRAMS to the folder that holds the results.

@@ -1,0 +1,27 @@
+//! Verifies signed WebAssembly functions and runs them within limits.
+//!
+//! A [`Package`] holds a module, an [`Engine`] turns that into a [`Module`], and [`Filters`] or
+//! [`Codecs`] run a chain of those. `docs/writing-functions.md` gives the module's side.
+
+#![no_std]
+
+extern crate alloc;
+
+mod codecs;
+mod engine;
+mod fault;
+mod filters;
+mod inspect;
+mod interpreter;
+mod limits;
+mod package;
+mod stage;
+mod streams;
+
+pub use codecs::Codecs;
+pub use engine::{Engine, Module};
+pub use fault::{Cause, Fault};
+pub use filters::Filters;
+pub use interpreter::Interpreter;
+pub use limits::{Limits, MAX_CHAIN, MAX_ENCODED, MAX_SLICE};
+pub use package::{Kind, Manifest, Package, is_public_key, public_key};
