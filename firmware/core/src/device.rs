@@ -61,6 +61,7 @@ struct Unit<'m, M, P> {
     platform: P,
     work: &'m mut [u8],
     limits: TransferLimits,
+    boot: u64,
 }
 
 impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
@@ -82,7 +83,8 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         let (work, arena) = memory.split_at_mut(work);
         let catalog = Catalog::new(store, platform.random() as u32);
         let limits = TransferLimits::new(max_transfer);
-        let unit = Unit { catalog, uploads: Uploads::new(), platform, work, limits };
+        let boot = platform.random();
+        let unit = Unit { boot, catalog, uploads: Uploads::new(), platform, work, limits };
         Self { parking: Parking::new(arena), unit }
     }
 
@@ -123,7 +125,8 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         let envelope = match Envelope::decode(cdb) {
             Err(Sense { cause: Cause::UnknownOperation, .. }) => {
                 let statistics = unit.catalog.store.statistics();
-                let data_in_len = discovery::answer(cdb, &statistics, unit.limits, data_in)?;
+                let data_in_len =
+                    discovery::answer(cdb, &statistics, unit.token(nexus), unit.limits, data_in)?;
                 return Ok(Completion { data_in_len, ..Completion::default() });
             }
             envelope => envelope?,
@@ -146,6 +149,11 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
 }
 
 impl<M: Medium, P: Platform> Unit<'_, M, P> {
+    /// Names a connection, in this run of the device.
+    fn token(&self, nexus: u64) -> [u8; 16] {
+        (u128::from(self.boot) << 64 | u128::from(nexus)).to_be_bytes()
+    }
+
     /// Runs what an envelope brought.
     fn run(&mut self, nexus: u64, sent: &[u8], data_in: &mut [u8]) -> Result<Completion> {
         let (cdb, data_in_size, data_out) = envelope::open(sent)?;
@@ -180,7 +188,7 @@ impl<M: Medium, P: Platform> Unit<'_, M, P> {
         data_in: &mut [u8],
     ) -> Result<Completion> {
         self.uploads.sweep(&mut self.catalog);
-        let Self { catalog, uploads, platform, work, limits } = self;
+        let Self { catalog, uploads, platform, work, limits, .. } = self;
         Task::new(catalog, uploads, platform, work, *limits, nexus, command).run(data_in)
     }
 

@@ -1,6 +1,8 @@
 //! The commands of every SCSI device, by which a host finds and identifies it.
 
-use osd_protocol::inquiry::{DEVICE_TYPE, INQUIRY, LIMITS_PAGE, PRODUCT, VENDOR};
+use osd_protocol::inquiry::{
+    DEVICE_TYPE, INQUIRY, LIMITS_PAGE, PRODUCT, SERIAL_PAGE, TOKEN_PAGE, VENDOR,
+};
 use osd_protocol::{Cause, Writer};
 use osd_store::Statistics;
 use zerocopy::IntoBytes;
@@ -13,7 +15,7 @@ const REQUEST_SENSE: u8 = 0x03;
 const REPORT_LUNS: u8 = 0xa0;
 
 const SUPPORTED_PAGES: u8 = 0x00;
-const SERIAL_PAGE: u8 = 0x80;
+
 const IDENTIFICATION_PAGE: u8 = 0x83;
 
 pub const REVISION: &[u8; 4] = b"0001";
@@ -28,6 +30,7 @@ pub fn serial_text(serial: [u8; 8]) -> [u8; 16] {
 pub fn answer(
     cdb: &[u8],
     statistics: &Statistics,
+    token: [u8; 16],
     limits: TransferLimits,
     data_in: &mut [u8],
 ) -> Result<usize> {
@@ -49,7 +52,7 @@ pub fn answer(
             out.put(&[0x70, 0, 0, 0, 0, 0, 0, 10]);
             out.zeros(10);
         }
-        INQUIRY if cdb[1] & 1 == 1 => vital_product_data(cdb[2], statistics, limits, out)?,
+        INQUIRY if cdb[1] & 1 == 1 => vital_product_data(cdb[2], statistics, token, limits, out)?,
         INQUIRY => {
             ensure(cdb[2] == 0, invalid_field(2))?;
             standard_data(out);
@@ -94,6 +97,7 @@ fn standard_data(out: &mut Writer<'_>) {
 fn vital_product_data(
     page: u8,
     statistics: &Statistics,
+    token: [u8; 16],
     limits: TransferLimits,
     out: &mut Writer<'_>,
 ) -> Result<()> {
@@ -103,7 +107,7 @@ fn vital_product_data(
     out.put(&[DEVICE_TYPE, page, 0, 0]);
     match page {
         SUPPORTED_PAGES => {
-            out.put(&[SUPPORTED_PAGES, SERIAL_PAGE, IDENTIFICATION_PAGE, LIMITS_PAGE])
+            out.put(&[SUPPORTED_PAGES, SERIAL_PAGE, IDENTIFICATION_PAGE, TOKEN_PAGE, LIMITS_PAGE])
         }
         SERIAL_PAGE => out.put(&serial),
         IDENTIFICATION_PAGE => {
@@ -111,6 +115,7 @@ fn vital_product_data(
             out.put(VENDOR);
             out.put(&serial);
         }
+        TOKEN_PAGE => out.put(&token),
         LIMITS_PAGE => out.put(limits.page().as_bytes()),
         _ => return Err(invalid_field(2).into()),
     }

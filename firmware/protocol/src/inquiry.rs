@@ -13,6 +13,10 @@ pub const VENDOR: &[u8; 8] = b"RUST-OSD";
 pub const PRODUCT: &[u8; 16] = b"Object storage  ";
 /// The vital product data page that holds [`Limits`].
 pub const LIMITS_PAGE: u8 = 0xc0;
+/// The vital product data page that holds the serial number, as 16 hex digits.
+pub const SERIAL_PAGE: u8 = 0x80;
+/// The vital product data page that holds the 16-byte security token of the connection.
+pub const TOKEN_PAGE: u8 = 0xb1;
 /// In [`Limits::features`]: one virtio request may carry both data-out and data-in.
 pub const BIDIRECTIONAL: u32 = 1;
 

@@ -85,7 +85,7 @@ impl<'m, M: Medium> Store<'m, M> {
             garbage: saved.garbage,
             garbage_bytes: saved.garbage_bytes.get(),
         });
-        self.capacity = saved.capacity.get();
+        (self.capacity, self.marks) = (saved.capacity.get(), saved.marks.get());
     }
 
     #[cold]

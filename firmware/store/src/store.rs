@@ -59,6 +59,7 @@ pub struct Store<'m, M> {
     pub(crate) spare_copy: usize,
     /// In blocks.
     pub(crate) capacity: u64,
+    pub(crate) marks: u32,
     /// The state in memory is half changed, and must be rebuilt before it is used.
     pub(crate) torn: bool,
     pub(crate) unflushed_blocks: u64,
@@ -111,6 +112,7 @@ impl<'m, M: Medium> Store<'m, M> {
             superblock,
             spare_copy: 0,
             capacity: superblock.capacity.get(),
+            marks: superblock.marks.get(),
             torn: false,
             unflushed_blocks: 0,
             intent: Intent::Store(0),
@@ -230,8 +232,25 @@ impl<'m, M: Medium> Store<'m, M> {
         Ok(self.tree.space.available() > before)
     }
 
-    /// Removes everything, and limits the capacity to `capacity` bytes if given.
-    pub fn wipe(&mut self, capacity: Option<u64>) -> Result<()> {
+    /// The bits that were ever passed to [`Self::mark`].
+    pub fn marks(&mut self) -> Result<u32> {
+        self.restore()?;
+        Ok(self.marks)
+    }
+
+    /// Sets bits for good, as part of the transaction. They lie in the superblock, so that they
+    /// can say what is not in the tree even where the tree is damaged.
+    pub fn mark(&mut self, bits: u32) -> Result<()> {
+        if self.marks()? & bits != bits {
+            self.begin()?;
+            self.journal.bypass();
+            self.marks |= bits;
+        }
+        Ok(())
+    }
+
+    /// Erases `region`, and limits the capacity to `capacity` bytes if given.
+    pub fn wipe(&mut self, region: Region, capacity: Option<u64>) -> Result<()> {
         let geometry = *self.tree.space.geometry();
         let bytes = capacity.unwrap_or(geometry.size);
         if !(MIN_MEDIUM..=geometry.size).contains(&bytes) {
@@ -241,7 +260,7 @@ impl<'m, M: Medium> Store<'m, M> {
         self.begin()?;
         // The capacity lies in the superblock, which only a checkpoint writes.
         self.journal.bypass();
-        self.erase(Region::all())?;
+        self.erase(region)?;
         self.capacity = geometry.blocks_for(bytes).min(geometry.data_blocks - geometry.reserve());
         Ok(())
     }
@@ -345,6 +364,7 @@ impl<'m, M: Medium> Store<'m, M> {
         let (mut next, roots) = (self.superblock, self.tree.roots);
         next.epoch.set(self.tree.pages().epoch);
         next.capacity.set(self.capacity);
+        next.marks.set(self.marks);
         next.garbage_bytes.set(roots.garbage_bytes);
         (next.root, next.root_level, next.garbage) = (roots.root, roots.level, roots.garbage);
         (next.map, next.journal_open) = (self.tree.space.map.root, journal_open.into());

@@ -43,7 +43,9 @@ pub struct Superblock {
     pub root_level: u8,
     /// Zero after a clean stop: the journal is empty and need not be read.
     pub journal_open: u8,
-    spare: [u8; 354],
+    /// See [`Store::mark`](crate::Store::mark).
+    pub marks: U32,
+    spare: [u8; 350],
     checksum: U32,
 }
 

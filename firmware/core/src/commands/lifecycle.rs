@@ -30,7 +30,9 @@ impl<M: Medium> Task<'_, '_, M> {
         self.catalog.list_changed(0);
         self.afterwards.reread_preallocation = true;
         let store = &mut self.catalog.store;
-        match store.wipe(Some(self.command.length()).filter(|capacity| *capacity != 0)) {
+        match store
+            .wipe(Region::all(), Some(self.command.length()).filter(|capacity| *capacity != 0))
+        {
             Err(osd_store::Error::OutOfRange) => {
                 let size = store.statistics().medium_size;
                 let limit = self.command.length().clamp(osd_store::MIN_MEDIUM, size);
