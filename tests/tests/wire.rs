@@ -192,7 +192,7 @@ fn a_host_can_identify_the_device() {
         (0x11, &b"RUST-OSD"[..], &[4, 0x46][..])
     );
     assert_eq!(ask("12 00 00 0005 00").0, standard[..5]);
-    assert_eq!(ask("12 01 00 00ff 00").0, hex("11000004 008083c0"));
+    assert_eq!(ask("12 01 00 00ff 00").0, hex("11000005 008083b1c0"));
     assert!(ask("12 01 83 00ff 00").0.ends_with(&ask("12 01 80 00ff 00").0[4..]));
     assert_eq!(ask("a0 00 00 000000 000000ff 0000").0, hex("00000008 00000000 0000000000000000"));
     assert_eq!(ask("00 00 00 00 00 00"), (Vec::new(), None));
