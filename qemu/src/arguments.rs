@@ -22,9 +22,9 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE.pcap")]
     pub trace: Option<PathBuf>,
 
-    /// Attach to a daemon that is already running, instead of starting one
+    /// Attach to a daemon that is already running, instead of starting one; repeat it for more
     #[arg(long, conflicts_with_all = ["image", "size", "trace"])]
-    pub socket: Option<PathBuf>,
+    pub socket: Vec<PathBuf>,
 
     /// Put a file into the guest's working directory; repeat it for more
     #[arg(long, value_name = "FILE")]

@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result, ensure};
 use rustix::mount::{MountFlags, mount, mount_remount};
 
-use super::{BUSYBOX, DRIVERS, MODULES};
+use super::{BUSYBOX, DRIVERS, MARK, MODULES};
 
 /// Returns the link to the host.
 pub fn prepare() -> Result<File> {
@@ -29,7 +29,9 @@ pub fn prepare() -> Result<File> {
         let present = Path::new(evidence).exists();
         ensure!(present, "the kernel has no {module} driver, built in or among its modules");
     }
-    wait_for(|| fs::metadata("/dev/sg0").ok());
+    for device in 0..std::env::var(MARK)?.parse::<u32>()? {
+        wait_for(|| fs::metadata(format!("/dev/sg{device}")).ok());
+    }
     Ok(wait_for(|| {
         let port = sorted("/sys/class/virtio-ports").pop()?;
         let device = Path::new("/dev").join(port.file_name()?);

@@ -17,7 +17,8 @@ pub const MODULES: &str = "/modules";
 /// The `--copy` files, numbered from 0.
 pub const COPIES: &str = "/copies";
 
-/// Set on the kernel's command line. Being process 1 is not enough: so is a container's.
+/// Set on the kernel's command line, to the number of devices. Being process 1 is not enough: so
+/// is a container's.
 pub const MARK: &str = "OSD_VM_INIT";
 
 /// Each module that the guest needs, and what shows that it is loaded or built in.

@@ -24,15 +24,16 @@ pub struct Daemon {
 }
 
 impl Daemon {
-    pub fn reach(arguments: &Arguments) -> Result<Self> {
-        match &arguments.socket {
-            Some(socket) => {
-                let connection = connect(socket)
-                    .with_context(|| format!("cannot attach to {}", socket.display()))?;
-                Ok(Self { connection, own: None })
-            }
-            None => Self::start(arguments),
+    pub fn reach(arguments: &Arguments) -> Result<Vec<Self>> {
+        if arguments.socket.is_empty() {
+            return Ok(vec![Self::start(arguments)?]);
         }
+        let attached = arguments.socket.iter().map(|socket| {
+            let connection = connect(socket)
+                .with_context(|| format!("cannot attach to {}", socket.display()))?;
+            Ok(Self { connection, own: None })
+        });
+        attached.collect()
     }
 
     fn start(arguments: &Arguments) -> Result<Self> {

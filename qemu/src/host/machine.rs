@@ -21,7 +21,7 @@ pub struct Plan<'a> {
     pub qemu: &'a Path,
     pub kernel: &'a Path,
     pub initramfs: &'a File,
-    pub daemon: &'a UnixStream,
+    pub daemons: Vec<&'a UnixStream>,
     pub memory: u64,
     pub cpus: u8,
     pub accelerator: Option<Accelerator>,
@@ -36,22 +36,21 @@ pub struct Machine {
     log: File,
 }
 
-/// The flags that attach the device. `endpoint` tells QEMU's socket backend where the daemon is.
-pub fn device_flags(endpoint: &str, memory: u64) -> [String; 10] {
+/// The flags that attach the devices. Each endpoint tells QEMU's socket backend where a daemon is.
+pub fn device_flags(endpoints: impl IntoIterator<Item = String>, memory: u64) -> Vec<String> {
     let size = format!("{}M", memory.div_ceil(1 << 20));
-    [
-        "-m",
-        &size,
-        "-object",
-        &format!("memory-backend-memfd,id=mem,size={size},share=on"),
-        "-machine",
-        "memory-backend=mem",
-        "-chardev",
-        &format!("socket,id=osd,{endpoint}"),
-        "-device",
-        "vhost-user-scsi-pci,chardev=osd,disable-legacy=on",
-    ]
-    .map(str::to_owned)
+    let backend = format!("memory-backend-memfd,id=mem,size={size},share=on");
+    let shared = ["-m", &size, "-object", &backend, "-machine", "memory-backend=mem"];
+    let devices = endpoints.into_iter().enumerate().flat_map(|(index, endpoint)| {
+        let id = if index == 0 { "osd".into() } else { format!("osd{index}") };
+        [
+            "-chardev".into(),
+            format!("socket,id={id},{endpoint}"),
+            "-device".into(),
+            format!("vhost-user-scsi-pci,chardev={id},disable-legacy=on"),
+        ]
+    });
+    shared.map(str::to_owned).into_iter().chain(devices).collect()
 }
 
 impl Machine {
@@ -69,7 +68,8 @@ impl Machine {
             Accelerator::Tcg => ["-accel", "tcg", "-cpu", "max"],
         });
         command.args(["-smp", &plan.cpus.to_string()]);
-        command.args(device_flags(&format!("fd={}", plan.daemon.as_raw_fd()), plan.memory));
+        let endpoints = plan.daemons.iter().map(|daemon| format!("fd={}", daemon.as_raw_fd()));
+        command.args(device_flags(endpoints, plan.memory));
         command.args(["-chardev", &format!("socket,id=link,fd={}", guest_end.as_raw_fd())]);
         command.args([
             "-device",
@@ -82,7 +82,8 @@ impl Machine {
         command.arg("-kernel").arg(plan.kernel);
         command.args(["-initrd", &format!("/proc/self/fd/{}", plan.initramfs.as_raw_fd())]);
         // The kernel passes the settings that it does not know to process 1, as its environment.
-        let environment = format!("{}=1 LD_LIBRARY_PATH={}", guest::MARK, guest::LIBRARIES);
+        let devices = plan.daemons.len();
+        let environment = format!("{}={devices} LD_LIBRARY_PATH={}", guest::MARK, guest::LIBRARIES);
         command.args(["-append", &format!("console=ttyS0 quiet panic=-1 {environment}")]);
         if !plan.may_reboot {
             command.arg("-no-reboot");
@@ -101,7 +102,8 @@ impl Machine {
             command.stdin(Stdio::null()).stdout(Stdio::null()).process_group(0);
             Signal::KILL
         };
-        let shared = [plan.daemon.as_fd(), guest_end.as_fd(), plan.initramfs.as_fd()];
+        let mut shared = vec![guest_end.as_fd(), plan.initramfs.as_fd()];
+        shared.extend(plan.daemons.iter().map(|daemon| daemon.as_fd()));
         let qemu = Child::spawn(command, ending, &shared)?;
         Ok((Self { qemu, log }, link))
     }

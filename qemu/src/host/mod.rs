@@ -28,11 +28,13 @@ const LEAST_MEMORY: u64 = 256 << 20;
 const BOOT_TIME: Duration = Duration::from_secs(180);
 
 pub fn print_qemu_flags(arguments: &Arguments) -> Result<()> {
-    let socket = arguments.socket.as_deref().and_then(|path| path.to_str());
-    // QEMU reads a doubled comma as a comma.
-    let socket = socket.context("the socket's path is not UTF-8")?.replace(',', ",,");
-    let flags =
-        machine::device_flags(&format!("path={socket}"), arguments.memory.unwrap_or(BASE_MEMORY));
+    let endpoints = arguments.socket.iter().map(|path| {
+        // QEMU reads a doubled comma as a comma.
+        path.to_str().map(|path| format!("path={}", path.replace(',', ",,")))
+    });
+    let endpoints: Vec<_> =
+        endpoints.collect::<Option<_>>().context("the socket's path is not UTF-8")?;
+    let flags = machine::device_flags(endpoints, arguments.memory.unwrap_or(BASE_MEMORY));
     // Quoting only what needs it keeps the line usable in `$(...)` as well as pasted.
     let plain = |c: char| c.is_ascii_alphanumeric() || "-_=,./".contains(c);
     let words = flags.iter().map(|flag| match flag.chars().all(plain) {
@@ -61,12 +63,12 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     let interactive = job.terminal.is_some();
     let reboots = if interactive { u32::MAX } else { arguments.reboots };
 
-    let daemon = Daemon::reach(arguments)?;
+    let daemons = Daemon::reach(arguments)?;
     let (machine, link) = Machine::start(&Plan {
         qemu: &qemu,
         kernel: &kernel.image,
         initramfs: &initramfs,
-        daemon: &daemon.connection,
+        daemons: daemons.iter().map(|daemon| &daemon.connection).collect(),
         memory,
         cpus: arguments.cpus,
         accelerator: arguments.accel,
@@ -75,11 +77,13 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     })?;
     let (sender, events) = mpsc::channel();
     watch_signals(sender.clone())?;
-    watch_daemon(daemon.connection.try_clone()?, sender.clone());
+    for daemon in &daemons {
+        watch_daemon(daemon.connection.try_clone()?, sender.clone());
+    }
     relay::start(link, job, reboots, sender)?;
     let (booted, ending) = wait_for_ending(&events);
     let log = machine.end()?;
-    daemon.leave()?;
+    daemons.into_iter().try_for_each(Daemon::leave)?;
 
     let log = match log.trim() {
         "" => String::new(),

@@ -55,6 +55,8 @@ pub fn build(kernel: &Kernel, copies: &Copies) -> Result<File> {
     let (init, busybox) = (std::env::current_exe()?, find("busybox", "busybox-static")?);
     let mut programs = sg3_utils()?;
     programs.extend([find("lsscsi", "lsscsi")?, find_ours("osdctl")?]);
+    // A guest is of use without the file system, so neither it nor FUSE is required.
+    programs.extend(find_ours("wofs").ok());
     let libraries = Libraries::of([&init, &busybox].into_iter().chain(&programs))?;
 
     let mut archive = Archive {
@@ -73,7 +75,7 @@ pub fn build(kernel: &Kernel, copies: &Copies) -> Result<File> {
         archive.copy(loader, loader)?;
     }
     if let Some(folder) = &kernel.modules {
-        let wanted = guest::DRIVERS.map(|(module, _)| module);
+        let wanted = [&guest::DRIVERS.map(|(module, _)| module)[..], &["fuse"]].concat();
         for (position, module) in modules::resolve(folder, &wanted)?.iter().enumerate() {
             let path = format!("{}/{position:03}-{}.ko", guest::MODULES, module.name);
             archive.add(
