@@ -1,4 +1,5 @@
 //! System tests, fault simulation and benchmarks of the OSD.
 
+pub mod functions;
 pub mod programs;
 pub mod simulation;

@@ -58,3 +58,18 @@ pub(crate) enum Call {
     Encode { length: u32, unique: [u64; 3] },
     Decode { length: u32 },
 }
+
+/// Spells a [`Call`] out for an engine's `invoke(name, arguments)`, whose bounds are the engine's.
+macro_rules! invoke {
+    ($instance:expr, $call:expr) => {
+        match $call {
+            Call::Init { length } => $instance.invoke("init", length),
+            Call::Filter { length, last } => $instance.invoke("filter", (length, u32::from(last))),
+            Call::Encode { length, unique: [a, b, c] } => {
+                $instance.invoke("encode", (length, a, b, c))
+            }
+            Call::Decode { length } => $instance.invoke("decode", length),
+        }
+    };
+}
+pub(crate) use invoke;

@@ -7,8 +7,8 @@ use wasmi::{
     WasmParams, errors::LimiterError,
 };
 
-use crate::engine::{Call, Code, Instance};
-use crate::streams::{IMPORTS, Import, Streams};
+use crate::engine::{Call, Code, Instance, invoke};
+use crate::streams::{Host, IMPORTS, Import, Streams};
 use crate::{Cause, Engine, Fault, Kind, Limits, Module, inspect::inspect};
 
 /// What a small function's call takes of a native stack. wasmi counts calls apart from values.
@@ -45,20 +45,13 @@ impl Engine for Interpreter {
     }
 }
 
-struct Host {
-    streams: Streams,
-    limits: Limits,
-    memory: Option<Memory>,
-}
-
 impl Code for wasmi::Module {
     fn instantiate(&self, limits: &Limits) -> Result<Box<dyn Instance>, Cause> {
-        let host = Host { streams: Streams::default(), limits: *limits, memory: None };
-        let mut store = Store::new(self.engine(), host);
+        let mut store = Store::new(self.engine(), Host::new(limits));
         store.limiter(|host| host);
         let mut linker = Linker::new(self.engine());
         for (name, import) in Import::ALL {
-            let function = move |caller: Caller<Host>, address: u32, length: u32| {
+            let function = move |caller: Caller<Host<Memory>>, address: u32, length: u32| {
                 serve(caller, import, (address, length))
             };
             linker.func_wrap(IMPORTS, name, function).map_err(|_| Cause::Trap)?;
@@ -69,7 +62,11 @@ impl Code for wasmi::Module {
     }
 }
 
-fn serve(mut caller: Caller<Host>, import: Import, buffer: (u32, u32)) -> Result<u32, Error> {
+fn serve(
+    mut caller: Caller<Host<Memory>>,
+    import: Import,
+    buffer: (u32, u32),
+) -> Result<u32, Error> {
     let stop = || Error::from(TrapCode::UnreachableCodeReached);
     let mut fuel = caller.get_fuel()?;
     let (memory, host) = caller.data().memory.ok_or_else(stop)?.data_and_store_mut(&mut caller);
@@ -88,7 +85,7 @@ fn cause(error: Error) -> Cause {
 }
 
 struct Running {
-    store: Store<Host>,
+    store: Store<Host<Memory>>,
     instance: wasmi::Instance,
 }
 
@@ -105,12 +102,7 @@ impl Instance for Running {
 
     fn call(&mut self, call: Call, fuel: &mut u64) -> Result<i32, Cause> {
         self.store.set_fuel(*fuel).map_err(cause)?;
-        let status = match call {
-            Call::Init { length } => self.invoke("init", length),
-            Call::Filter { length, last } => self.invoke("filter", (length, u32::from(last))),
-            Call::Encode { length, unique: [a, b, c] } => self.invoke("encode", (length, a, b, c)),
-            Call::Decode { length } => self.invoke("decode", length),
-        };
+        let status = invoke!(self, call);
         *fuel = self.store.get_fuel().map_err(cause)?;
         status.map_err(cause)
     }
@@ -118,15 +110,13 @@ impl Instance for Running {
 
 type Growth = Result<bool, LimiterError>;
 
-impl ResourceLimiter for Host {
+impl ResourceLimiter for Host<Memory> {
     fn memory_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> Growth {
-        let allowed = self.streams.may_grow(desired, self.limits.memory);
-        allowed.then_some(true).ok_or(LimiterError::ResourceLimiterDeniedAllocation)
+        self.allow(desired, self.limits.memory).ok_or(LimiterError::ResourceLimiterDeniedAllocation)
     }
 
     fn table_growing(&mut self, _: usize, desired: usize, _: Option<usize>) -> Growth {
-        let allowed = self.streams.may_grow(desired, self.limits.table);
-        allowed.then_some(true).ok_or(LimiterError::ResourceLimiterDeniedAllocation)
+        self.allow(desired, self.limits.table).ok_or(LimiterError::ResourceLimiterDeniedAllocation)
     }
 
     fn instances(&self) -> usize {

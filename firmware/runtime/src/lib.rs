@@ -8,6 +8,8 @@
 extern crate alloc;
 
 mod codecs;
+#[cfg(feature = "wasmtime")]
+mod compiler;
 mod engine;
 mod fault;
 mod filters;
@@ -19,6 +21,8 @@ mod stage;
 mod streams;
 
 pub use codecs::Codecs;
+#[cfg(feature = "wasmtime")]
+pub use compiler::Compiler;
 pub use engine::{Engine, Module};
 pub use fault::{Cause, Fault};
 pub use filters::Filters;

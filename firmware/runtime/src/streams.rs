@@ -3,7 +3,7 @@
 use alloc::vec::Vec;
 use core::ops::Range;
 
-use crate::Cause;
+use crate::{Cause, Limits};
 
 /// Crossing into the host takes as long as many instructions do.
 const FUEL_PER_IMPORT: u64 = 64;
@@ -84,12 +84,25 @@ impl Streams {
             }
         }
     }
+}
 
-    /// Whether a memory or a table may have this size. If not, the engine must stop the call.
-    pub fn may_grow(&mut self, desired: usize, limit: usize) -> bool {
-        if desired > limit {
-            self.stopped = Some(Cause::Memory);
+/// What an engine keeps beside an instance. `M` is its handle to the linear memory.
+pub(crate) struct Host<M> {
+    pub streams: Streams,
+    pub limits: Limits,
+    pub memory: Option<M>,
+}
+
+impl<M> Host<M> {
+    pub fn new(limits: &Limits) -> Self {
+        Self { streams: Streams::default(), limits: *limits, memory: None }
+    }
+
+    /// Lets a memory or a table grow, or returns `None` if the engine must stop the call.
+    pub fn allow(&mut self, size: usize, limit: usize) -> Option<bool> {
+        if size > limit {
+            self.streams.stopped = Some(Cause::Memory);
         }
-        desired <= limit
+        (size <= limit).then_some(true)
     }
 }

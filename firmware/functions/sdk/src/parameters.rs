@@ -1,0 +1,94 @@
+//! Parameters as a person types them. No message repeats a value, which may be a secret.
+
+use alloc::{format, vec::Vec};
+use core::str::FromStr;
+
+use crate::{Result, reject};
+
+/// Words of the form `name=value` or `name="a value"`, between spaces or on lines of their own.
+pub struct Parameters<'a> {
+    left: Vec<(&'a str, &'a str)>,
+}
+
+impl<'a> Parameters<'a> {
+    pub(crate) fn parse(text: &'a [u8]) -> Result<Self> {
+        let Some(mut rest) = str::from_utf8(text).ok().filter(|_| !text.contains(&0)) else {
+            reject!("the parameters are not UTF-8");
+        };
+        let mut left = Vec::new();
+        loop {
+            rest = rest.trim_start_matches(|c: char| c.is_ascii_whitespace() || c == '\u{feff}');
+            if rest.is_empty() {
+                return Ok(Self { left });
+            }
+            let number = left.len() + 1;
+            let Some((name, value, after)) = split_word(rest) else {
+                reject!("parameter {number} is not name=value");
+            };
+            if left.iter().any(|(earlier, _)| *earlier == name) {
+                reject!("parameter {number} repeats an earlier one");
+            }
+            left.push((name, value));
+            rest = after;
+        }
+    }
+
+    pub(crate) fn finish(self) -> Result {
+        match self.left.first() {
+            None => Ok(()),
+            // Anything else could be the start of a key.
+            Some((name, _)) if name.len() <= 12 && name.bytes().all(|c| c.is_ascii_lowercase()) => {
+                reject!("unknown parameter {name}")
+            }
+            Some(_) => reject!("a parameter has an unknown name"),
+        }
+    }
+
+    /// Takes a value as it was typed.
+    pub fn text(&mut self, name: &str) -> Option<&'a str> {
+        let index = self.left.iter().position(|(given, _)| *given == name)?;
+        Some(self.left.remove(index).1)
+    }
+
+    /// Takes a value that may be absent.
+    pub fn optional<T: FromStr>(&mut self, name: &str) -> Result<Option<T>> {
+        let parse = |text: &str| text.parse().map_err(|_| format!("{name} has a bad value"));
+        self.text(name).map(parse).transpose()
+    }
+
+    /// Takes a value that must be there.
+    pub fn required<T: FromStr>(&mut self, name: &str) -> Result<T> {
+        self.optional(name)?.ok_or_else(|| format!("{name}= is missing"))
+    }
+
+    /// Takes hexadecimal bytes that must be there.
+    pub fn hex(&mut self, name: &str) -> Result<Vec<u8>> {
+        let Some(text) = self.text(name) else { reject!("{name}= is missing") };
+        hex::decode(text.strip_prefix("0x").unwrap_or(text))
+            .map_err(|_| format!("{name} is not pairs of hex digits"))
+    }
+
+    /// Takes one of a few words, and returns what stands beside it.
+    pub fn choice<T: Copy>(&mut self, name: &str, choices: &[(&str, T)]) -> Result<Option<T>> {
+        let Some(text) = self.text(name) else { return Ok(None) };
+        match choices.iter().find(|(word, _)| word.eq_ignore_ascii_case(text)) {
+            Some((_, value)) => Ok(Some(*value)),
+            None => {
+                let start = format!("{name} is one of:");
+                Err(choices.iter().fold(start, |message, (word, _)| message + " " + word))
+            }
+        }
+    }
+}
+
+/// The name, the value, and the text after them.
+fn split_word(text: &str) -> Option<(&str, &str, &str)> {
+    let word_end = |text: &str| text.bytes().take_while(|c| !c.is_ascii_whitespace()).count();
+    let (name, _) = text[..word_end(text)].split_once('=')?;
+    let rest = &text[name.len() + 1..];
+    let (value, after) = match rest.chars().next() {
+        Some(quote @ ('"' | '\'')) => rest[1..].split_once(quote)?,
+        _ => rest.split_at(word_end(rest)),
+    };
+    (!name.is_empty() && word_end(after) == 0).then_some((name, value, after))
+}

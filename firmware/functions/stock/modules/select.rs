@@ -1,0 +1,5 @@
+//! The `select` module.
+
+#![no_std]
+
+osd_function::export_filter!(osd_stock_functions::Select);
