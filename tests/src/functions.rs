@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use std::process::Command;
 use std::sync::LazyLock;
 
-use osd_runtime::{Kind, Manifest, Package};
+use osd_runtime::{Engine, Interpreter, Kind, Limits, Manifest, Package};
 
 use crate::programs::succeed;
 
@@ -15,6 +15,15 @@ pub const VENDOR_SECRET: [u8; 32] = *b"the key of a vendor in the tests";
 /// The public key that a device must trust to load what [`sign`] makes.
 pub fn vendor_key() -> [u8; 32] {
     osd_runtime::public_key(&VENDOR_SECRET)
+}
+
+/// The interpreter and, with the feature `wasmtime`, the compiler.
+pub fn engines(limits: Limits) -> Vec<Box<dyn Engine>> {
+    vec![
+        Box::new(Interpreter::new(limits)),
+        #[cfg(feature = "wasmtime")]
+        Box::new(osd_runtime::Compiler::new(limits).unwrap()),
+    ]
 }
 
 /// The file of `select`, `sobel`, `blowfish`, `lz4`, `xchacha20poly1305` or the example `head`.

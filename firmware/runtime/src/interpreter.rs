@@ -3,8 +3,8 @@
 use alloc::{boxed::Box, sync::Arc};
 
 use wasmi::{
-    Caller, CompilationMode, Config, Error, Linker, Memory, ResourceLimiter, Store, TrapCode,
-    WasmParams, errors::LimiterError,
+    Caller, CompilationMode, Config, CustomFuelCosts, Error, Linker, Memory, ResourceLimiter,
+    Store, TrapCode, WasmParams, errors::LimiterError,
 };
 
 use crate::engine::{Call, Code, Instance, invoke};
@@ -13,6 +13,13 @@ use crate::{Cause, Engine, Fault, Kind, Limits, Module, inspect::inspect};
 
 /// What a small function's call takes of a native stack. wasmi counts calls apart from values.
 const BYTES_PER_CALL: usize = 32;
+
+/// Copies and fills cost what they do in wasmtime, which cannot charge less.
+const FUEL_COSTS: CustomFuelCosts = CustomFuelCosts {
+    bytes_copied_per_fuel: 1,
+    fuel_per_bytes_translated: 0,
+    fuel_per_bytes_validated: 0,
+};
 
 /// Interprets modules. It needs no operating system and no executable memory.
 #[derive(Clone, Copy, Debug, Default)]
@@ -33,6 +40,7 @@ impl Engine for Interpreter {
         let mut config = Config::default();
         config
             .consume_fuel(true)
+            .fuel_cost(FUEL_COSTS)
             .compilation_mode(CompilationMode::Eager)
             .ignore_custom_sections(true)
             .set_min_stack_height(0)

@@ -8,6 +8,7 @@ mod lines;
 mod output;
 mod progress;
 mod ranges;
+mod secrets;
 mod session;
 mod svg;
 

@@ -52,6 +52,8 @@ impl Header {
             _ if !self.is_whole() => Ok(()),
             [0, ..] | [_, 0, _] => Err("no pixels"),
             [width, ..] if width > MAX_WIDTH => Err("wider than 65536"),
+            // One byte ends the header. An LF after it would shift every pixel.
+            _ if byte == b'\r' => Err("CRLF before the pixels"),
             [.., 1..=255] => Ok(()),
             _ => Err("not 8 bits a pixel"),
         }

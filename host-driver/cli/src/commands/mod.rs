@@ -5,6 +5,7 @@ mod batch;
 mod collection;
 mod device;
 mod edit;
+mod function;
 mod map;
 mod objects;
 mod record;
@@ -46,6 +47,8 @@ pub enum Command {
     #[command(subcommand)]
     Collection(collection::Collection),
     Query(collection::Query),
+    #[command(subcommand, name = "fn", alias = "function")]
+    Function(function::Function),
     Quota(settings::Quota),
     Prealloc(settings::Prealloc),
     Flush(device::Flush),
@@ -75,6 +78,7 @@ impl Command {
             Self::Record(command) => command.run(session, out),
             Self::Collection(command) => command.run(session, out),
             Self::Query(command) => command.run(session, out),
+            Self::Function(command) => command.run(),
             Self::Quota(command) => command.run(session),
             Self::Prealloc(command) => command.run(session),
             Self::Flush(command) => command.run(session),

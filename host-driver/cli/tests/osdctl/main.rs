@@ -3,6 +3,7 @@
 mod attributes;
 mod device;
 mod files;
+mod local_functions;
 mod objects;
 mod records;
 mod shell;

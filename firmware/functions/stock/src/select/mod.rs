@@ -45,6 +45,7 @@ impl Select {
             let rest = match input.split_at(length) {
                 // The first byte may belong to a byte-order mark, or to an empty row.
                 ([0xef | 0xfe | 0xff | b' ' | b'\t' | b',' | b';', ..], _) => break,
+                ([first, ..], _) if *first == separator => break,
                 (_, [b'\n', rest @ ..] | [b'\r', b'\n', rest @ ..]) if length <= MAX_RECORD => rest,
                 _ => break,
             };
