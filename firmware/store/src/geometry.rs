@@ -34,6 +34,13 @@ impl Layout {
         Self { block_size: 4096, journal_size }
     }
 
+    /// What suits `size` bytes of flash that is translated in sectors of `block_size` bytes. The
+    /// journal is short, because a mount reads it through a slow bus.
+    pub fn for_flash(size: u64, block_size: u32) -> Self {
+        let journal_size = (size / 256).clamp(40 << 10, 256 << 10).next_multiple_of(4096) as u32;
+        Self { block_size, journal_size }
+    }
+
     /// Refuses what [formatting](crate::Store::format) a medium of `size` bytes would.
     pub fn check(self, size: u64) -> Result<(), MountError> {
         Geometry::new(size, self).map(drop)

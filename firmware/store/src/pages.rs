@@ -8,7 +8,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use zerocopy::{little_endian, native_endian};
 
 use crate::Medium;
-use crate::error::{Error, Result, sound};
+use crate::error::{Error, Result, or_damage, sound};
 use crate::geometry::Geometry;
 
 /// Every page starts with its checksum, four bytes for its owner, and its epoch.
@@ -76,6 +76,8 @@ pub struct Pages<'m, M> {
     pub geometry: Geometry,
     /// The present epoch: one more than that of the last checkpoint.
     pub epoch: u64,
+    /// The pages that were born in it.
+    pub births: usize,
     salt: u64,
     frames: &'m mut [Frame],
     buckets: &'m mut [Chain],
@@ -94,13 +96,14 @@ impl<'m, M: Medium> Pages<'m, M> {
         let (frames, rest) = carve::<Frame>(rest, count);
         let (buckets, _) = carve::<Chain>(rest, count.next_power_of_two());
         let (free, fresh, hand) = (Chain::ZERO, 0, 0);
-        Self { medium, geometry, epoch: 0, salt, frames, buckets, contents, free, fresh, hand }
+        let (epoch, births) = (0, 0);
+        Self { medium, geometry, epoch, births, salt, frames, buckets, contents, free, fresh, hand }
     }
 
     /// Forgets all pages, dirty ones too, and enters `epoch`.
     pub fn reset(&mut self, epoch: u64) {
         self.buckets.zero();
-        (self.free, self.fresh, self.epoch) = (Chain::ZERO, 0, epoch);
+        (self.free, self.fresh, self.epoch, self.births) = (Chain::ZERO, 0, epoch, 0);
     }
 
     pub fn get(&mut self, pointer: Pointer, validator: Validator) -> Result<&[u8]> {
@@ -150,6 +153,30 @@ impl<'m, M: Medium> Pages<'m, M> {
                 self.forget(self.frames[frame].block.get());
             }
         }
+    }
+
+    /// Reads from the journal, and returns how many bytes precede the first damage.
+    ///
+    /// Recovery makes several passes, so a log's blocks are cached. They go stale with the next
+    /// append, which is why each recovery starts with a [reset](Self::reset).
+    pub fn read_journal(&mut self, offset: u64, buffer: &mut [u8]) -> Result<usize> {
+        if !self.medium.is_log() {
+            self.medium.read(offset, buffer)?;
+            return Ok(buffer.len());
+        }
+        let (size, mut filled) = (self.geometry.block_size, 0);
+        while filled < buffer.len() {
+            let at = offset + filled as u64;
+            let (block, within) = (at / size as u64, (at % size as u64) as usize);
+            let frame = match self.find(block).map_or_else(|| self.load(block, None), Ok) {
+                Err(Error::DamagedMetadata) => break,
+                frame => frame?,
+            };
+            let count = (size - within).min(buffer.len() - filled);
+            buffer[filled..][..count].copy_from_slice(&self.page(frame)[within..][..count]);
+            filled += count;
+        }
+        Ok(filled)
     }
 
     /// Writes all dirty pages, without flushing.
@@ -204,6 +231,7 @@ impl<'m, M: Medium> Pages<'m, M> {
     fn adopt(&mut self, frame: usize, block: u64) -> &mut [u8] {
         self.forget(block);
         self.link(frame, block, 1);
+        self.births += 1;
         let epoch = self.epoch;
         let page = self.page(frame);
         page[EPOCH_AT..PAGE_HEADER].copy_from_slice(&epoch.to_le_bytes());
@@ -214,20 +242,22 @@ impl<'m, M: Medium> Pages<'m, M> {
     fn fetch(&mut self, pointer: Pointer, validator: Validator) -> Result<usize> {
         let frame = match self.find(pointer.block()) {
             Some(frame) => frame,
-            None => self.load(pointer.block(), validator)?,
+            None => self.load(pointer.block(), Some(validator))?,
         };
         self.frames[frame].credit = 2;
         sound(self.page(frame)[EPOCH_AT..PAGE_HEADER] == pointer.epoch().to_le_bytes())?;
         Ok(frame)
     }
 
+    /// Without a validator, the block is no page and is taken as it is.
     #[cold]
-    fn load(&mut self, block: u64, validator: Validator) -> Result<usize> {
+    fn load(&mut self, block: u64, validator: Option<Validator>) -> Result<usize> {
         let frame = self.vacant_frame()?;
         let size = self.geometry.block_size;
         let page = &mut self.contents[frame * size..][..size];
-        let read = self.medium.read(self.geometry.offset(block), page).map_err(Error::from);
-        let loaded = read.and_then(|()| {
+        let read = self.medium.read(self.geometry.offset(block), page);
+        let loaded = or_damage(read, Error::DamagedMetadata).and_then(|()| {
+            let Some(validator) = validator else { return Ok(()) };
             let checksum = self.checksum(frame, block);
             sound(self.page(frame)[..4] == checksum && validator(self.page(frame)))
         });

@@ -1,6 +1,6 @@
 //! Finding runs and reading their bytes.
 
-use crate::error::{Error, Result, sound};
+use crate::error::{Error, Result, or_damage, sound};
 use crate::key::{Key, Position};
 use crate::pages::Pages;
 use crate::piece::{self, CHECKSUM, Location, Piece, Value};
@@ -192,7 +192,7 @@ fn read_blocks<M: Medium>(
 ) -> Result<()> {
     let size = pages.geometry.block_size;
     pages.geometry.check_blocks(first, (out.len() / size) as u64)?;
-    pages.medium.read(pages.geometry.offset(first), out)?;
+    or_damage(pages.medium.read(pages.geometry.offset(first), out), Error::DamagedData)?;
     let intact = out.chunks(size).zip(checksums).all(|(block, sum)| piece::checksum(block) == *sum);
     if intact { Ok(()) } else { Err(Error::DamagedData) }
 }

@@ -44,7 +44,7 @@ impl<'m, M: Medium> Store<'m, M> {
             return Ok(store);
         }
 
-        let survey = store.journal.reader().survey(&mut store.tree.pages().medium)?;
+        let survey = store.journal.reader().survey(store.tree.pages())?;
         if survey.damaged && !salvage {
             return Err(MountError::DamagedJournal);
         }
@@ -62,6 +62,7 @@ impl<'m, M: Medium> Store<'m, M> {
                 _ if salvage && entry.offset < end.offset => end = entry,
                 _ => return Err(MountError::DamagedJournal),
             }
+            store.return_to_checkpoint();
         }
         Ok(store)
     }
@@ -70,6 +71,7 @@ impl<'m, M: Medium> Store<'m, M> {
     #[inline]
     pub(crate) fn restore(&mut self) -> Result<()> {
         if self.torn {
+            self.return_to_checkpoint();
             self.replay(self.journal.end()).map_err(|failure| failure.error)?;
             self.torn = false;
         }
@@ -88,9 +90,9 @@ impl<'m, M: Medium> Store<'m, M> {
         (self.capacity, self.marks) = (saved.capacity.get(), saved.marks.get());
     }
 
+    /// Gets from the state of the checkpoint to `end`.
     #[cold]
     fn replay(&mut self, end: Mark) -> Result<(), Failure> {
-        self.return_to_checkpoint();
         let start = self.journal.reader().position;
         // All data blocks are claimed first, or a node might be put on one of a later entry.
         self.each_change(start, end, |tree, _, change| match change {
@@ -117,7 +119,7 @@ impl<'m, M: Medium> Store<'m, M> {
         let mut entry = start;
         let mut pass = || {
             while reader.position.offset < end.offset {
-                let fragment = reader.next(&mut tree.pages().medium)?;
+                let fragment = reader.next(tree.pages())?;
                 let mut fragment = fragment.ok_or(Error::DamagedMetadata)?;
                 while let Some(change) = fragment.next_change()? {
                     visit(tree, block, change)?;

@@ -2,12 +2,12 @@
 
 use crate::change::Change;
 use crate::error::{Error, Result};
-use crate::geometry::{Geometry, MIN_MEDIUM, MIN_MEMORY};
+use crate::geometry::{Geometry, JOURNAL_START, MIN_MEDIUM, MIN_MEMORY};
 use crate::journal::Journal;
 use crate::read::BlockBuffer;
 use crate::superblock::Superblock;
 use crate::tree::Tree;
-use crate::{Layout, Medium, MediumError, MountError, Preallocation, Region};
+use crate::{Layout, Medium, MediumError, MountError, Preallocation, Region, Wear};
 
 /// A flush is forced after this many data blocks, which bounds what recovery has to verify.
 const MAX_UNFLUSHED_BLOCKS: u64 = 1 << 16;
@@ -15,6 +15,9 @@ const MAX_UNFLUSHED_BLOCKS: u64 = 1 << 16;
 const CHEAP_REPLAY: u64 = 32 << 10;
 /// The nodes that a small transaction is expected to copy or add.
 const USUAL_NODES: u64 = 16;
+/// On a log, the bytes of pages that a replay may have to change. They fit the smallest cache, so
+/// that a chip which has stopped taking writes can still be mounted.
+const MAX_REPLAYED_PAGES: usize = MIN_MEMORY * 2 / 3;
 
 /// What a transaction is for, which decides how much of the last free space it may take.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -41,6 +44,8 @@ pub struct Statistics {
     pub used: u64,
     /// A random number from formatting.
     pub serial: [u8; 8],
+    /// The state of the chip, if the medium is flash.
+    pub wear: Option<Wear>,
 }
 
 /// A mounted store.
@@ -133,6 +138,7 @@ impl<'m, M: Medium> Store<'m, M> {
             capacity,
             used: allocated.saturating_sub(self.tree.roots.garbage_bytes).min(capacity),
             serial: self.superblock.serial,
+            wear: self.tree.space.map.pages.medium.wear(),
         }
     }
 
@@ -156,6 +162,10 @@ impl<'m, M: Medium> Store<'m, M> {
         self.intent = Intent::Store(0);
         if !self.in_transaction {
             return Ok(());
+        }
+        let pages = self.tree.pages();
+        if pages.medium.is_log() && pages.births * pages.geometry.block_size > MAX_REPLAYED_PAGES {
+            self.journal.bypass();
         }
         let committed = match self.journal.commit(&mut self.tree.pages().medium) {
             Ok(true) => {
@@ -201,10 +211,11 @@ impl<'m, M: Medium> Store<'m, M> {
     pub fn shut_down(&mut self) -> Result<()> {
         self.abort();
         self.flush()?;
-        match self.journal.is_appendable().then(|| self.checkpoint(false)) {
-            // The journal holds everything, so a host without room for more loses nothing.
-            None | Some(Err(Error::Medium(MediumError::NoSpace))) => Ok(()),
-            Some(result) => result,
+        let emptied = if self.journal.is_appendable() { self.checkpoint(false) } else { Ok(()) };
+        match emptied.and_then(|()| Ok(self.tree.pages().medium.shut_down()?)) {
+            // The journal holds everything, so a medium that takes no more loses nothing.
+            Err(Error::Medium(MediumError::NoSpace | MediumError::ReadOnly)) => Ok(()),
+            result => result,
         }
     }
 
@@ -212,6 +223,9 @@ impl<'m, M: Medium> Store<'m, M> {
     /// transaction may be open.
     pub fn reclaim(&mut self, steps: usize) -> Result<bool> {
         self.restore()?;
+        if self.tree.pages().medium.is_read_only() {
+            return Ok(false);
+        }
         if self.tree.has_garbage() {
             self.open_journal()?;
         }
@@ -302,10 +316,15 @@ impl<'m, M: Medium> Store<'m, M> {
 
     /// Appending needs a journal with nothing stale behind its end, which only a new epoch has.
     fn open_journal(&mut self) -> Result<()> {
-        if self.flush_failed {
-            return Err(Error::NeedsRemount);
-        }
+        self.check_writable()?;
         if self.journal.is_appendable() { Ok(()) } else { self.checkpoint(true) }
+    }
+
+    fn check_writable(&mut self) -> Result<()> {
+        if self.tree.pages().medium.is_read_only() {
+            return Err(MediumError::ReadOnly.into());
+        }
+        if self.flush_failed { Err(Error::NeedsRemount) } else { Ok(()) }
     }
 
     /// Frees garbage and checkpoints until `target` blocks are available or no more can be.
@@ -352,9 +371,7 @@ impl<'m, M: Medium> Store<'m, M> {
     /// Makes the state in memory the one that recovery starts from, and empties the journal.
     pub(crate) fn checkpoint(&mut self, journal_open: bool) -> Result<()> {
         self.restore()?;
-        if self.flush_failed {
-            return Err(Error::NeedsRemount);
-        }
+        self.check_writable()?;
         // A cut up to the end of this flush leaves the last checkpoint and its journal whole.
         self.tree.pages().write_dirty()?;
         if !self.skips_barrier() {
@@ -371,14 +388,30 @@ impl<'m, M: Medium> Store<'m, M> {
         // From here a cut leaves either checkpoint. So does an error, and then we cannot tell
         // which blocks are safe to overwrite.
         for copy in [self.spare_copy, 1 - self.spare_copy] {
-            let written = next.write(&mut self.tree.pages().medium, copy);
-            written.inspect_err(|_| self.flush_failed = true)?;
+            let medium = &mut self.tree.pages().medium;
+            match next.write(medium, copy) {
+                // Nothing will be overwritten any more, and one copy makes the checkpoint stand.
+                Err(_) if medium.is_read_only() && copy != self.spare_copy => {}
+                Err(error) if medium.is_read_only() => return Err(error.into()),
+                written => written.inspect_err(|_| self.flush_failed = true)?,
+            }
+        }
+        if self.tree.pages().medium.is_log() {
+            // Whatever is missed here costs only the medium's effort of keeping it.
+            self.discard_unused().ok();
         }
         (self.superblock, self.unflushed) = (next, false);
         self.journal.enter(next.salt.get(), next.epoch.get() + 1, journal_open);
         // The checkpoint stands even if the reservations cannot be carried over.
         self.torn = self.tree.space.next_epoch().is_err();
         self.restore()
+    }
+
+    /// Tells the medium what a checkpoint has just made needless.
+    fn discard_unused(&mut self) -> Result<()> {
+        let journal = JOURNAL_START..JOURNAL_START + self.tree.space.geometry().journal_size;
+        self.tree.pages().medium.discard(journal)?;
+        self.tree.space.map.discard_unused()
     }
 
     fn skips_barrier(&self) -> bool {

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex};
 
 use osd_core::{Completion, Device, Platform, Request};
 use osd_initiator::{Options, Osd, Response, Transport};
-use osd_store::{Bug, Layout, Medium, MediumError, MountError, Store};
+use osd_store::{Bug, Indirect, Layout, Medium, MountError, Store};
 use self_cell::{MutBorrow, self_cell};
 
 use super::Disk;
@@ -28,27 +28,7 @@ impl Platform for Simulated {
     }
 }
 
-struct AnyMedium(Box<dyn Medium + Send>);
-
-impl Medium for AnyMedium {
-    fn size(&self) -> u64 {
-        self.0.size()
-    }
-
-    fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), MediumError> {
-        self.0.read(offset, buffer)
-    }
-
-    fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), MediumError> {
-        self.0.write(offset, bytes)
-    }
-
-    fn flush(&mut self) -> Result<(), MediumError> {
-        self.0.flush()
-    }
-}
-
-type RigDevice<'m> = Device<'m, AnyMedium, Simulated>;
+type RigDevice<'m> = Device<'m, Indirect<Box<dyn Medium + Send>>, Simulated>;
 
 self_cell!(
     struct Firmware {
@@ -98,7 +78,8 @@ impl Rig {
         let buffers = (vec![0xa5; memory], vec![0; 3 * MAX_TRANSFER]);
         let firmware = Firmware::try_new(MutBorrow::new(buffers), |buffers| {
             let (store_memory, device_memory) = buffers.borrow_mut();
-            let mut store = Store::mount(AnyMedium(Box::new(medium)), store_memory)?;
+            let medium: Box<dyn Medium + Send> = Box::new(medium);
+            let mut store = Store::mount(Indirect(medium), store_memory)?;
             bug.into_iter().for_each(|bug| store.sabotage(bug));
             Ok::<_, MountError>(Device::new(store, platform, MAX_TRANSFER, device_memory))
         })?;

@@ -165,7 +165,8 @@ impl<'m> Journal<'m> {
     /// added, so the flush stands.
     pub fn seal(&mut self, medium: &mut impl Medium) {
         let Mark { offset, chain } = self.committed;
-        if self.appendable && offset + SEAL as u64 <= self.geometry.journal_size {
+        let fits = offset + SEAL as u64 <= self.geometry.journal_size;
+        if self.appendable && fits && !medium.is_log() {
             match medium.write(JOURNAL_START + offset, &self.seed.seal(offset)) {
                 Ok(()) => self.resume(Mark { offset: offset + SEAL as u64, chain }),
                 Err(_) => self.appendable = false,
@@ -196,7 +197,11 @@ impl<'m> Journal<'m> {
         self.overflowed |= offset + (length + SEAL) as u64 > self.geometry.journal_size;
         if !self.overflowed {
             self.tail.offset += length as u64;
-            medium.write(JOURNAL_START + offset, &self.buffer[..length])?;
+            match medium.write(JOURNAL_START + offset, &self.buffer[..length]) {
+                // Earlier entries are damaged, and a checkpoint does without them.
+                Err(MediumError::Damaged) => self.overflowed = true,
+                written => written?,
+            }
         }
         Ok(())
     }

@@ -7,6 +7,7 @@ use crate::Medium;
 use crate::change::Change;
 use crate::error::{Error, Result};
 use crate::geometry::{Geometry, JOURNAL_START};
+use crate::pages::Pages;
 
 /// A place between fragments, with the checksum that the next one continues.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -21,7 +22,7 @@ pub struct Survey {
     pub end: Mark,
     /// The last seal. All before it is known to be durable.
     pub sealed: Mark,
-    /// A seal lies behind the point where reading failed, so this is no torn tail.
+    /// Reading failed at no torn tail: a seal lies behind it, or the medium says so.
     pub damaged: bool,
 }
 
@@ -54,17 +55,19 @@ pub struct Reader<'a> {
     buffer: &'a mut [u8],
     /// The part of the journal that is in the buffer.
     window: core::ops::Range<u64>,
+    /// The medium reported damage in bytes that were needed.
+    met_damage: bool,
 }
 
 impl<'a> Reader<'a> {
     pub(super) fn new(geometry: Geometry, seed: Seed, buffer: &'a mut [u8]) -> Self {
         let position = Mark { offset: 0, chain: seed.chain };
-        Self { position, geometry, seed, buffer, window: 0..0 }
+        Self { position, geometry, seed, buffer, window: 0..0, met_damage: false }
     }
 
-    pub fn survey(&mut self, medium: &mut impl Medium) -> Result<Survey> {
+    pub fn survey(&mut self, pages: &mut Pages<'_, impl Medium>) -> Result<Survey> {
         let (mut end, mut sealed) = (self.position, self.position);
-        while let Some(Fragment { kind, .. }) = self.next(medium)? {
+        while let Some(Fragment { kind, .. }) = self.next(pages)? {
             if kind != PART {
                 end = self.position;
             }
@@ -72,13 +75,17 @@ impl<'a> Reader<'a> {
                 sealed = self.position;
             }
         }
-        Ok(Survey { end, sealed, damaged: self.seal_follows(medium)? })
+        if pages.medium.is_log() {
+            // A log keeps order, so an entry that is there has its data.
+            return Ok(Survey { end, sealed: end, damaged: self.met_damage });
+        }
+        Ok(Survey { end, sealed, damaged: self.seal_follows(pages)? })
     }
 
     /// The next fragment or seal, unless what comes next is not valid.
-    pub fn next(&mut self, medium: &mut impl Medium) -> Result<Option<Fragment<'_>>> {
+    pub fn next(&mut self, pages: &mut Pages<'_, impl Medium>) -> Result<Option<Fragment<'_>>> {
         let Mark { offset, chain } = self.position;
-        let Some(&header) = self.bytes(medium, offset, SEAL)?.first_chunk() else {
+        let Some(&header) = self.bytes(pages, offset, SEAL)?.first_chunk() else {
             return Ok(None);
         };
         let both = u64::from_le_bytes(header);
@@ -92,7 +99,7 @@ impl<'a> Reader<'a> {
         if !matches!(kind, PART | COMMIT) || size > max_fragment(&self.geometry) {
             return Ok(None);
         }
-        let valid = self.bytes(medium, offset, size)?.get(..size).is_some_and(|fragment| {
+        let valid = self.bytes(pages, offset, size)?.get(..size).is_some_and(|fragment| {
             continue_checksum(chain, [&header[..4], &fragment[FRAGMENT_HEADER..][..length]])
                 == checksum
         });
@@ -100,14 +107,14 @@ impl<'a> Reader<'a> {
             return Ok(None);
         }
         self.position = Mark { offset: offset + size as u64, chain: checksum };
-        let changes = &self.bytes(medium, offset, size)?[FRAGMENT_HEADER..][..length];
+        let changes = &self.bytes(pages, offset, size)?[FRAGMENT_HEADER..][..length];
         Ok(Some(Fragment { kind, changes }))
     }
 
-    fn seal_follows(&mut self, medium: &mut impl Medium) -> Result<bool> {
+    fn seal_follows(&mut self, pages: &mut Pages<'_, impl Medium>) -> Result<bool> {
         let (mut offset, seed) = (self.position.offset, self.seed);
         loop {
-            let (words, _) = self.bytes(medium, offset, SEAL)?.as_chunks::<4>();
+            let (words, _) = self.bytes(pages, offset, SEAL)?.as_chunks::<4>();
             if words.len() < 2 {
                 return Ok(false);
             }
@@ -120,14 +127,21 @@ impl<'a> Reader<'a> {
         }
     }
 
-    /// The journal from `offset` on: at least `length` bytes, unless it ends sooner.
-    fn bytes(&mut self, medium: &mut impl Medium, offset: u64, length: usize) -> Result<&[u8]> {
+    /// The journal from `offset` on: at least `length` bytes, unless it ends or is damaged sooner.
+    fn bytes(
+        &mut self,
+        pages: &mut Pages<'_, impl Medium>,
+        offset: u64,
+        length: usize,
+    ) -> Result<&[u8]> {
         let size = self.geometry.journal_size;
         if offset < self.window.start || (offset + length as u64).min(size) > self.window.end {
             let end = size.min(offset + self.buffer.len() as u64);
             self.window = 0..0;
-            medium.read(JOURNAL_START + offset, &mut self.buffer[..(end - offset) as usize])?;
-            self.window = offset..end;
+            let buffer = &mut self.buffer[..(end - offset) as usize];
+            let intact = pages.read_journal(JOURNAL_START + offset, buffer)?;
+            self.met_damage |= intact < length.min(buffer.len());
+            self.window = offset..offset + intact as u64;
         }
         let start = self.window.start;
         Ok(&self.buffer[(offset - start) as usize..(self.window.end - start) as usize])

@@ -147,6 +147,34 @@ impl<'m, M: Medium> Map<'m, M> {
         self.verify_in(self.root_site(), self.root, each)
     }
 
+    /// Discards the blocks that are not used, in all bitmaps that changed in this epoch. That also
+    /// catches what aborted transactions and power cuts have left behind.
+    pub fn discard_unused(&mut self) -> Result<()> {
+        self.discard_in(self.root_site(), self.root)
+    }
+
+    fn discard_in(&mut self, site: Site, summary: Summary) -> Result<()> {
+        let (blocks, geometry) = (self.blocks(site), self.pages.geometry);
+        if summary.epoch != self.pages.epoch {
+            return Ok(());
+        }
+        if site.level > 0 {
+            return self.children(site, &blocks).try_for_each(|child_site| {
+                let child = self.child(site, &summary, child_site)?;
+                self.discard_in(child_site, child)
+            });
+        }
+        let (count, mut end) = (blocks.end - blocks.start, 0);
+        let offset = |bit| geometry.offset(geometry.data_start + blocks.start + bit);
+        while end < count {
+            let bits = Taken::new(self.pages.get(self.pointer(site, &summary), any_page)?, false);
+            let start = bits.next(end..count, false);
+            end = bits.next(start..count, true);
+            self.pages.medium.discard(offset(start)..offset(end))?;
+        }
+        Ok(())
+    }
+
     fn root_site(&self) -> Site {
         Site { level: self.levels.len() - 1, index: 0 }
     }

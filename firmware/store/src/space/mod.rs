@@ -150,6 +150,7 @@ impl<'m, M: Medium> Space<'m, M> {
     /// Enters the next epoch, once a checkpoint is durable.
     pub fn next_epoch(&mut self) -> Result<()> {
         self.map.pages.epoch += 1;
+        self.map.pages.births = 0;
         // Lower holes have opened, so those who fill holes start afresh.
         self.reservations[..FIRST_OBJECT].zero();
         self.reserved = self.reservations.iter().map(Reservation::length).sum();

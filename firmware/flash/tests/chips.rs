@@ -1,0 +1,130 @@
+//! The SPI driver, and the strictness and faults of the simulated chips.
+
+use std::collections::HashSet;
+
+use embedded_hal::spi::{ErrorKind, ErrorType, Operation, SpiDevice};
+use embedded_storage::nor_flash::{NorFlash, NorFlashErrorKind, ReadNorFlash};
+use osd_flash::sim::Simulator;
+use osd_flash::{ChipError, Geometry, NandFlash, SpiError, SpiNor};
+
+const NAND: Geometry = Geometry::nand(32, 16 << 10, 2048);
+
+fn nor(size: u32) -> Simulator {
+    Simulator::blank(Geometry::nor(size), 1)
+}
+
+fn read(driver: &mut impl ReadNorFlash, offset: u32, length: usize) -> Vec<u8> {
+    let mut bytes = vec![0; length];
+    driver.read(offset, &mut bytes).map_err(drop).unwrap();
+    bytes
+}
+
+#[test]
+fn the_driver_crosses_pages_and_the_16_mib_line() {
+    let chip = nor(32 << 20);
+    let mut driver = SpiNor::new(chip.spi()).unwrap();
+    assert_eq!((driver.id(), driver.capacity()), ([0x9d, 0x70, 0x19], 32 << 20));
+    let (start, bytes) = ((16 << 20) - 301, (0..1000).map(|at| at as u8).collect::<Vec<_>>());
+    driver.write(start, &bytes).unwrap();
+    assert_eq!(read(&mut driver, start, 1000), bytes);
+    assert_eq!(read(&mut driver, 0, 1000), [0xff; 1000], "the address wrapped");
+
+    driver.erase((16 << 20) - 4096, (16 << 20) + (68 << 10)).unwrap();
+    assert_eq!(read(&mut driver, start, 1000), [0xff; 1000]);
+    assert_eq!(chip.counts().erases, 3, "a sector, a block and a sector");
+    assert_eq!(driver.erase(1, 4096), Err(SpiError::Range(NorFlashErrorKind::NotAligned)));
+    assert_eq!(driver.write(32 << 20, &[0]), Err(SpiError::Range(NorFlashErrorKind::OutOfBounds)));
+    assert_eq!(chip.violation(), None);
+}
+
+/// A bus on which every byte reads the same.
+struct Stuck(u8);
+
+impl ErrorType for Stuck {
+    type Error = ErrorKind;
+}
+
+impl SpiDevice for Stuck {
+    fn transaction(&mut self, operations: &mut [Operation<'_, u8>]) -> Result<(), ErrorKind> {
+        if let Some(Operation::Read(bytes)) = operations.last_mut() {
+            bytes.fill(self.0);
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn the_driver_gives_up_on_a_chip_that_is_missing_or_stuck() {
+    assert_eq!(SpiNor::new(Stuck(0)).err(), Some(SpiError::UnknownChip([0; 3])));
+    assert_eq!(SpiNor::new(Stuck(0xff)).err(), Some(SpiError::UnknownChip([0xff; 3])));
+    assert_eq!(SpiNor::new(Stuck(1)).err(), Some(SpiError::Timeout));
+    assert_eq!(SpiNor::new(Stuck(0x18)).unwrap().write(0, &[0]), Err(SpiError::WriteDisabled));
+}
+
+#[test]
+fn nor_refuses_what_real_chips_forbid() {
+    const ENABLE: &[u8] = &[0x06];
+    let cases: [(&[&[u8]], &str); 6] = [
+        (&[&[0x02, 0, 0, 0, 1]], "lacks WRITE ENABLE"),
+        (&[ENABLE, &[0x02, 0, 0, 0xff, 1, 2]], "wraps round"),
+        (&[ENABLE, &[0x02, 0, 0, 0, 1], ENABLE], "busy"),
+        (&[ENABLE, &[0x02, 0, 0, 0, 1], &[0x05], ENABLE, &[0x02, 0, 0, 0, 2]], "set bits"),
+        (&[ENABLE, &[0x20, 0x40, 0, 0]], "no such address"),
+        (&[&[0x77]], "unknown"),
+    ];
+    for (commands, reason) in cases {
+        let chip = nor(2 << 20);
+        let mut spi = chip.spi();
+        let accepted = commands.iter().take_while(|command| spi.write(command).is_ok()).count();
+        assert_eq!(accepted, commands.len() - 1, "{reason}");
+        assert!(chip.violation().unwrap().contains(reason), "{:?}", chip.violation());
+    }
+}
+
+#[test]
+fn nand_refuses_what_real_chips_forbid() {
+    for (pages, reason) in [([1, 1], "twice"), ([3, 2], "out of order"), ([0, 8], "out of order")] {
+        let chip = Simulator::blank(NAND, 1);
+        chip.ship_bad(1).unwrap();
+        let results = pages.map(|page| chip.nand().program(page, &[1], &[]));
+        assert_eq!(results, [Ok(()), Err(ChipError::Bus)]);
+        assert!(chip.violation().unwrap().contains(reason), "{:?}", chip.violation());
+    }
+    let chip = Simulator::blank(NAND, 1);
+    chip.ship_bad(1).unwrap();
+    assert!(chip.nand().erase(1).is_err() && chip.violation().unwrap().contains("shipped bad"));
+}
+
+#[test]
+fn a_cut_leaves_cells_that_read_differently_and_must_be_erased() {
+    let mut unsteady = 0;
+    for seed in 0..20 {
+        let chip = Simulator::blank(Geometry::nor(1 << 20), seed);
+        let mut driver = SpiNor::new(chip.spi()).unwrap();
+        chip.cut_power_after(1);
+        assert!(driver.write(0, &[0x55; 512]).is_err() && !chip.is_on());
+        let mut readings = HashSet::new();
+        for _ in 0..8 {
+            chip.power_on().unwrap();
+            assert_eq!(read(&mut driver, 0, 256), [0x55; 256]);
+            readings.insert(read(&mut driver, 256, 256));
+        }
+        unsteady += usize::from(readings.len() > 1);
+        assert!(driver.write(256, &[0]).is_err() && chip.violation().unwrap().contains("half"));
+        let mut driver = SpiNor::new(chip.spi()).unwrap();
+        driver.erase(0, 4096).unwrap();
+        driver.write(256, &[0]).unwrap();
+    }
+    assert!((5..20).contains(&unsteady), "{unsteady}");
+}
+
+#[test]
+fn blocks_fail_and_wear_out() {
+    let chip = Simulator::blank(NAND, 1);
+    chip.fail_block(2);
+    assert_eq!(chip.nand().program(16, &[0; 2048], &[]), Err(ChipError::BlockFailed));
+    chip.set_endurance(8);
+    let lasted = std::iter::repeat_with(|| chip.nand().erase(0)).take_while(Result::is_ok).count();
+    assert!((8..=10).contains(&lasted), "{lasted}");
+    assert_eq!(chip.erases()[0] as usize, lasted + 1);
+}
