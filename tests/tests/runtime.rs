@@ -116,6 +116,7 @@ fn fuel_follows_the_work_and_is_renewed_for_each_call() {
     let copy = "(memory.copy (i32.const 0) (i32.const 1) (i32.const 4096))";
     for (module, each) in [
         (repeat(200_000, ""), 1_000_000..1_500_000),
+        (repeat(4000, "(drop (memory.grow (i32.const 0)))"), 1_000_000..1_100_000),
         (repeat(400, fill), 400 * 4096..1_700_000),
         (repeat(400, copy), 400 * 4096..1_700_000),
     ] {
@@ -155,6 +156,10 @@ fn modules_outside_the_interface_are_refused() {
         (beside(&format!("(func (local {}))", "i32 ".repeat(1001))), "over 1000 locals"),
         (beside(&format!("(func (param {}))", "i32 ".repeat(33))), "over 32 arguments"),
         (beside(&format!("(func (param i32) {branches})")), "too complex"),
+        (
+            beside(&format!("(func (local {}) {})", "i32 ".repeat(300), "(loop)".repeat(200))),
+            "too complex",
+        ),
     ] {
         for engine in engines(SMALL) {
             let fault = engine.compile(&module, Kind::Filter).unwrap_err().to_string();

@@ -3,10 +3,12 @@
 use alloc::{boxed::Box, sync::Arc};
 
 use wasmtime::{
-    Caller, Config, Error, InstancePre, Linker, Memory, ResourceLimiter, Store, Trap, WasmParams,
+    Caller, Config, Error, InstancePre, Linker, Memory, OperatorCost, ResourceLimiter, Store, Trap,
+    WasmParams,
 };
 
 use crate::engine::{Call, Code, Instance, invoke};
+use crate::limits::SLOW_INSTRUCTION;
 use crate::streams::{Host, IMPORTS, Import, Streams};
 use crate::{Cause, Engine, Fault, Kind, Limits, Module, inspect::inspect};
 
@@ -25,6 +27,16 @@ impl Compiler {
         let mut config = Config::new();
         config
             .consume_fuel(true)
+            .operator_cost(OperatorCost {
+                MemoryGrow: SLOW_INSTRUCTION,
+                MemoryInit: SLOW_INSTRUCTION,
+                DataDrop: SLOW_INSTRUCTION,
+                TableGrow: SLOW_INSTRUCTION,
+                TableInit: SLOW_INSTRUCTION,
+                ElemDrop: SLOW_INSTRUCTION,
+                RefFunc: SLOW_INSTRUCTION,
+                ..OperatorCost::default()
+            })
             .max_wasm_stack(limits.stack)
             .async_stack_size(limits.stack)
             .cranelift_nan_canonicalization(true)

@@ -21,7 +21,7 @@ const PAGE: u64 = 64 << 10;
 const MAX_ITEMS: u32 = 1000;
 const MAX_ARGUMENTS: usize = 32;
 const MAX_LOCALS: u64 = 1000;
-/// A compiler's work on a function grows with its branches times its length.
+/// A compiler's work on a function grows with its branches times its length and its locals.
 const MAX_COMPLEXITY: u64 = 1 << 26;
 
 impl From<BinaryReaderError> for Cause {
@@ -96,16 +96,19 @@ fn complexity_of(body: &FunctionBody) -> Result<u64, Cause> {
         locals += u64::from(group?.0);
     }
     require(locals <= MAX_LOCALS, "over 1000 locals in a function")?;
-    let (mut instructions, mut branches) = (0, 1);
+    let (mut instructions, mut branches, mut loops) = (0, 1, 0);
     for operator in body.get_operators_reader()? {
+        let operator = operator?;
         instructions += 1;
-        branches += match operator? {
+        loops += u64::from(matches!(operator, Operator::Loop { .. }));
+        branches += match operator {
             Operator::BrTable { targets } => u64::from(targets.len()) + 1,
-            Operator::Loop { .. } | Operator::If { .. } | Operator::BrIf { .. } => 1,
+            Operator::If { .. } | Operator::BrIf { .. } => 1,
             _ => 0,
         };
     }
-    Ok(branches * (locals + instructions))
+    // Wherever paths meet, and above all in a loop, each local may need a new value.
+    Ok((branches + loops) * instructions + (256 * branches + 2048 * loops) * locals)
 }
 
 fn check_interface(types: TypesRef, kind: Kind) -> Result<(), Cause> {

@@ -3,11 +3,12 @@
 use alloc::{boxed::Box, sync::Arc};
 
 use wasmi::{
-    Caller, CompilationMode, Config, CustomFuelCosts, Error, Linker, Memory, ResourceLimiter,
-    Store, TrapCode, WasmParams, errors::LimiterError,
+    Caller, CompilationMode, Config, CustomFuelCosts, Error, Linker, Memory, OperatorCost,
+    ResourceLimiter, Store, TrapCode, WasmParams, errors::LimiterError,
 };
 
 use crate::engine::{Call, Code, Instance, invoke};
+use crate::limits::SLOW_INSTRUCTION;
 use crate::streams::{Host, IMPORTS, Import, Streams};
 use crate::{Cause, Engine, Fault, Kind, Limits, Module, inspect::inspect};
 
@@ -40,6 +41,16 @@ impl Engine for Interpreter {
         let mut config = Config::default();
         config
             .consume_fuel(true)
+            .operator_cost(OperatorCost {
+                memory_grow: SLOW_INSTRUCTION,
+                memory_init: SLOW_INSTRUCTION,
+                data_drop: SLOW_INSTRUCTION,
+                table_grow: SLOW_INSTRUCTION,
+                table_init: SLOW_INSTRUCTION,
+                elem_drop: SLOW_INSTRUCTION,
+                ref_func: SLOW_INSTRUCTION,
+                ..OperatorCost::default()
+            })
             .fuel_cost(FUEL_COSTS)
             .compilation_mode(CompilationMode::Eager)
             .ignore_custom_sections(true)

@@ -9,6 +9,9 @@ pub const MAX_ENCODED: usize = MAX_SLICE + (4 << 10);
 /// The most filters, or codecs, in one chain.
 pub const MAX_CHAIN: usize = 16;
 
+/// Fuel for an instruction that calls into the engine, such as `memory.grow`.
+pub(crate) const SLOW_INSTRUCTION: u8 = 255;
+
 /// What each function may use. The defaults suit the daemon; a small board lowers them.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Limits {

@@ -83,12 +83,17 @@ impl<'a> Parameters<'a> {
 
 /// The name, the value, and the text after them.
 fn split_word(text: &str) -> Option<(&str, &str, &str)> {
+    // Indexing a string would bring its panic message, and 5 KiB of Unicode tables, into a module.
     let word_end = |text: &str| text.bytes().take_while(|c| !c.is_ascii_whitespace()).count();
-    let (name, _) = text[..word_end(text)].split_once('=')?;
-    let rest = &text[name.len() + 1..];
-    let (value, after) = match rest.chars().next() {
-        Some(quote @ ('"' | '\'')) => rest[1..].split_once(quote)?,
-        _ => rest.split_at(word_end(rest)),
+    let until = |text: &str, mark: u8| text.bytes().position(|byte| byte == mark);
+    let (name, rest) = text.split_at_checked(until(text, b'=')?)?;
+    let (value, after) = match rest.as_bytes() {
+        [_, quote @ (b'"' | b'\''), ..] => {
+            let end = 2 + until(rest.get(2..)?, *quote)?;
+            (rest.get(2..end)?, rest.get(end + 1..)?)
+        }
+        _ => rest.get(1..)?.split_at_checked(word_end(rest) - 1)?,
     };
-    (!name.is_empty() && word_end(after) == 0).then_some((name, value, after))
+    let is_word = !name.is_empty() && word_end(name) == name.len() && word_end(after) == 0;
+    is_word.then_some((name, value, after))
 }

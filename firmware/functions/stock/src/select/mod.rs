@@ -41,7 +41,7 @@ impl Select {
         };
         let mut lines = 0;
         loop {
-            let length = find(input, [b'\n', b'\r', b'"', 0]);
+            let length = find(input, [b'\n', b'\r', b'"']);
             let rest = match input.split_at(length) {
                 // The first byte may belong to a byte-order mark, or to an empty row.
                 ([0xef | 0xfe | 0xff | b' ' | b'\t' | b',' | b';', ..], _) => break,

@@ -81,7 +81,9 @@ impl Query {
 
     /// The verdict on any record.
     pub fn wants(&mut self, record: &[u8]) -> Result<bool> {
-        if record.contains(&0) || record.starts_with(b"\xff\xfe") || record.starts_with(b"\xfe\xff")
+        if !self.started && record.contains(&0)
+            || record.starts_with(b"\xff\xfe")
+            || record.starts_with(b"\xfe\xff")
         {
             reject!("binary or UTF-16; use UTF-8");
         }

@@ -13,14 +13,20 @@ pub const BLANKS: u8 = b' ';
 #[inline(always)]
 pub fn find<const N: usize>(text: &[u8], wanted: [u8; N]) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
-    let mut rest = text;
-    while let Some((word, after)) = rest.split_first_chunk() {
+    let in_word = |word: &[u8; 8]| {
         let word = u64::from_le_bytes(*word);
         // Only a zero byte borrows from its top bit, and what we look for is ASCII.
         let zeros = wanted.map(|byte| (word ^ (ONES * u64::from(byte))).wrapping_sub(ONES));
-        let found = zeros.into_iter().fold(0, |all, one| all | one) & !word & (ONES << 7);
-        if found != 0 {
-            return text.len() - rest.len() + found.trailing_zeros() as usize / 8;
+        zeros.into_iter().fold(0, |all, one| all | one) & !word & (ONES << 7)
+    };
+    let mut rest = text;
+    // An engine checks its fuel in every round of a loop, so a round covers most records.
+    while let Some((block, after)) = rest.split_first_chunk::<64>() {
+        for (index, word) in block.as_chunks().0.iter().enumerate() {
+            let found = in_word(word);
+            if found != 0 {
+                return text.len() - rest.len() + 8 * index + found.trailing_zeros() as usize / 8;
+            }
         }
         rest = after;
     }
