@@ -46,7 +46,14 @@ fn selection_equals_awk() {
 fn a_bound_is_met_exactly_by_any_spelling_of_its_number() {
     let same = "0.3\n.3\n3e-1\n+0.30\n0.30000000000000000000\n 0.3 \n\"0.3\"\n";
     let others = "0.30000000000000004\n0.2999999999999\n-0.3\n3.\n";
-    assert_eq!(select("min=0.3 max=0.3", [others, same].concat()).unwrap(), same);
+    let (others, same) = (
+        [others, "0.30000001\n1234567\n12345678.3\n-0\n"].concat(),
+        [same, "0.30000000\n0000000.3\n"].concat(),
+    );
+    assert_eq!(
+        select("min=0.3 max=0.3", [&others[..], &same].concat().repeat(3)).unwrap(),
+        same.repeat(3)
+    );
 }
 
 #[test]
@@ -90,6 +97,8 @@ fn a_line_that_cannot_be_read_is_named() {
         ("\"a\nb\",1\nc,\n", "line 3: field 2 is no number"),
         ("a,1\nb,nan\n", "line 2: field 2 is no number"),
         ("a,1\nb,-.\n", "line 2: field 2 is no number"),
+        ("a,1\nb,1.2.3\n", "line 2: field 2 is no number"),
+        ("a,1\nb,1:\n", "line 2: field 2 is no number"),
         ("a,1x\n", "line 1: field 2 is no number"),
         ("a;b\nc;1,5\n", "line 2: field 2 is no number"),
         ("a;1,5\n", "line 1: ambiguous; give separator="),
@@ -98,7 +107,11 @@ fn a_line_that_cannot_be_read_is_named() {
         ("a\0,\0", "line 1: binary or UTF-16; use UTF-8"),
         (&long(65537), "line 2: longer than 64 KiB"),
     ] {
-        assert_eq!(select("field=2 min=0", input).unwrap_err(), reason);
+        // Only what is not near the end takes the quick path.
+        for blank_lines in [0, 99] {
+            let input = format!("{input}{}", "\n".repeat(blank_lines));
+            assert_eq!(select("field=2 min=0", input).unwrap_err(), reason);
+        }
     }
     assert_eq!(select("field=c min=0", "a,b\n").unwrap_err(), "line 1: no field is named c");
 }
@@ -118,7 +131,7 @@ fn odd_text_gives_one_result_however_it_is_cut() {
         let separator = random.choice(["", "separator=|", "separator=."]).unwrap();
         let outcome = select(
             &format!("field={field} {condition} {separator} invalid=skip"),
-            format!("1,1\n{text}"),
+            format!("1,1\n{text}{}", "\n".repeat(99)),
         );
         assert!(outcome.err().is_none_or(|reason| reason.ends_with("a quote is not closed")));
     }
