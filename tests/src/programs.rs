@@ -29,6 +29,7 @@ fn build() -> PathBuf {
         let mut build = Command::new(cargo);
         build.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--workspace"]);
         build.args(["--bin", "vhost-device-osd", "--bin", "osdctl", "--bin", "osd-vm"]);
+        build.args(["--bin", "wofs"]);
         if !folder.ends_with("debug") {
             build.arg("--profile").arg(folder.file_name().unwrap());
         }

@@ -5,6 +5,7 @@ mod data;
 mod figures;
 mod plot;
 mod scale;
+mod wofs;
 
 use std::path::PathBuf;
 
@@ -32,6 +33,8 @@ enum Group {
         #[arg(long, value_name = "FILE")]
         full_ageing: Option<PathBuf>,
     },
+    /// Inserts into Wofs against a rewrite, and conflicts between its writers
+    Wofs,
     /// One sample of `scale`, which needs a process of its own
     #[command(hide = true)]
     ScaleSample { objects: u64, ids: scale::Ids },
@@ -42,6 +45,7 @@ fn main() {
     let figures = Figures { json };
     match group {
         Group::Scale => scale::measure(&figures),
+        Group::Wofs => wofs::measure(&figures),
         Group::ScaleSample { objects, ids } => scale::sample(objects, ids),
         Group::Data { full_ageing: Some(plot) } => ageing::measure(&figures, Some(&plot)),
         Group::Data { full_ageing: None } => {

@@ -1,0 +1,159 @@
+//! `wofs`: makes, mounts and checks the file system, and inserts into and cuts its files.
+
+mod mount;
+mod splice;
+
+use std::io::{self, Write};
+use std::os::unix::ffi::OsStrExt;
+use std::path::{Path, PathBuf};
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, ensure};
+use clap::{Args, Parser, Subcommand};
+use osd_initiator::protocol::text::{parse_number, parse_size};
+use wofs::{Device, Options, Wofs};
+
+/// A file system over object storage devices, with insert and cut at any offset.
+#[derive(Parser)]
+#[command(
+    name = "wofs",
+    version,
+    after_help = "A DEVICE is a daemon's socket, /dev/sgN or an image. Give them in the order of mkfs.\n\
+                  Numbers are decimal or 0x hex; sizes take K, M, G, T, KiB and the like.\n\
+                  Exit status: 0 done, 1 refused, failed or damaged, 2 wrong usage."
+)]
+struct Arguments {
+    /// The partition that the file system has on each device [default: 0x776f6673]
+    #[arg(long, global = true, value_name = "P", value_parser = parse_number)]
+    partition: Option<u64>,
+    /// How long this client may be silent before others take its locks
+    #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    lease: Duration,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    /// Make an empty file system; the first device also gets the metadata
+    Mkfs {
+        /// Remove the partition first, with all that it holds
+        #[arg(long)]
+        force: bool,
+        #[arg(required = true, value_name = "DEVICE")]
+        devices: Vec<PathBuf>,
+    },
+    /// Mount the file system, until umount, Ctrl-C or SIGTERM
+    Mount(mount::Arguments),
+    /// Insert the bytes of SOURCE into a file, whole or not at all
+    Insert {
+        #[command(flatten)]
+        place: Place,
+        /// A file, or - for standard input
+        source: PathBuf,
+    },
+    /// Cut bytes out of a file
+    Cut {
+        #[command(flatten)]
+        place: Place,
+        #[arg(value_parser = parse_size)]
+        length: u64,
+    },
+    /// Show the objects that hold a file
+    Map {
+        #[arg(required = true, value_name = "DEVICE")]
+        devices: Vec<PathBuf>,
+        /// The path from the top of the file system
+        file: PathBuf,
+    },
+    /// Verify the file system, and reclaim what crashed clients left; it may be mounted
+    Check {
+        #[arg(required = true, value_name = "DEVICE")]
+        devices: Vec<PathBuf>,
+    },
+}
+
+#[derive(Args)]
+struct Place {
+    /// Work without a mount, on these devices; FILE is then a path from the top
+    #[arg(short, long = "device", value_name = "DEVICE")]
+    devices: Vec<PathBuf>,
+    /// A file on a mount
+    file: PathBuf,
+    #[arg(value_parser = parse_size)]
+    offset: u64,
+}
+
+fn open(devices: &[PathBuf], options: Options) -> Result<Arc<Wofs>> {
+    Ok(Wofs::open(devices.iter().map(Device::at).collect(), options)?)
+}
+
+fn about(path: &Path) -> impl FnOnce() -> String {
+    || path.display().to_string()
+}
+
+fn main() -> ExitCode {
+    let Arguments { partition, lease, command } = Arguments::parse();
+    let mut options = Options::default();
+    options.partition = partition.unwrap_or(options.partition);
+    options.lease = lease;
+    let result = match command {
+        Command::Mkfs { force, devices } => {
+            let devices = devices.iter().map(Device::at).collect();
+            Wofs::make(devices, &options, force).map_err(Into::into)
+        }
+        Command::Mount(arguments) => mount::run(&arguments, options),
+        Command::Insert { place, source } => splice::insert(&place, &source, options),
+        Command::Cut { place, length } => splice::cut(&place, length, options),
+        Command::Map { devices, file } => map(&devices, &file, options),
+        Command::Check { devices } => check(&devices, options),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            let _ = writeln!(io::stderr(), "wofs: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+/// A reader that has seen enough is no failure.
+fn print(lines: impl IntoIterator<Item = String>) -> Result<()> {
+    let mut out = io::stdout().lock();
+    match lines.into_iter().try_for_each(|line| writeln!(out, "{line}")) {
+        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
+        written => written.context("cannot write the output"),
+    }
+}
+
+fn map(devices: &[PathBuf], file: &Path, options: Options) -> Result<()> {
+    let wofs = open(devices, options)?;
+    let pieces = wofs.resolve(file.as_os_str().as_bytes()).and_then(|found| wofs.pieces(found.ino));
+    let rows = pieces.with_context(about(file))?.into_iter().map(|piece| {
+        let stored = piece.stored.map_or("hole".into(), |(device, object, start)| {
+            let device = devices.get(device).map_or(Path::new("?"), PathBuf::as_path);
+            format!("{object}+{start} on {}", device.display())
+        });
+        format!("{:>14} {:>10}  {stored}", piece.offset, piece.length)
+    });
+    print([format!("{:>14} {:>10}  OBJECT", "OFFSET", "LENGTH")].into_iter().chain(rows))
+}
+
+fn check(devices: &[PathBuf], options: Options) -> Result<()> {
+    let wofs = open(devices, options)?;
+    let report = wofs.check()?;
+    wofs.close()?;
+    let counts = [
+        ("inodes", report.inodes),
+        ("objects", report.objects),
+        ("other clients", report.clients),
+        ("files reclaimed", report.files_reclaimed),
+        ("objects reclaimed", report.objects_reclaimed),
+    ];
+    let counts = counts.map(|(what, count)| format!("{what:<18} {count}"));
+    print(counts.into_iter().chain(report.damage.iter().cloned()))?;
+    ensure!(report.damage.is_empty(), "the file system is damaged");
+    Ok(())
+}

@@ -1,0 +1,134 @@
+//! Wofs over three daemons: inserts against the host's file system, and conflicts between writers.
+
+use std::fs::File;
+use std::io::{self, Read};
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::sync::{Arc, Barrier};
+
+use osd_models::in_parallel;
+use osd_tests::programs::{Daemon, noise};
+use wofs::{Device, Ino, Kind, NewInode, Options, Wofs};
+
+use crate::figures::{Figures, medians, scratch, time};
+
+const MIB: u64 = 1 << 20;
+const LARGE: u64 = 1024 * MIB;
+const WRITERS: u64 = 32;
+
+pub fn measure(figures: &Figures) {
+    let folders = [(); 3].map(|()| scratch());
+    let daemons = folders.each_ref().map(|folder| Daemon::start(folder.path(), &["--size", "2G"]));
+    let devices = || daemons.iter().map(|daemon| Device::at(&daemon.socket)).collect();
+    Wofs::make(devices(), &Options::default(), false).unwrap();
+    let open = || Wofs::open(devices(), Options::default()).unwrap();
+
+    let wofs = open();
+    let large = create(&wofs, "large");
+    let seconds = time(|| fill(&wofs, large, LARGE));
+    figures.report("wofs_write_mib_per_s", 1024.0 / seconds);
+    let mut buffer = vec![0; 16 * MIB as usize];
+    let seconds = time(|| {
+        for offset in (0..LARGE).step_by(buffer.len()) {
+            assert_eq!(wofs.read(large, offset, &mut buffer).unwrap(), buffer.len());
+        }
+    });
+    figures.report("wofs_read_mib_per_s", 1024.0 / seconds);
+
+    // Before the inserts, while the file is 1,024 whole objects.
+    assert_eq!(wofs.pieces(large).unwrap().len(), 1024);
+    let clients: Vec<_> = (0..WRITERS).map(|_| open()).collect();
+    contend(figures, "wofs", &clients, large, 64, |object| object);
+    contend(figures, "wofs_whole_file_lock", &clients, large, 16, |_| 0..u64::MAX);
+    clients.iter().for_each(|client| client.close().unwrap());
+    inserts(figures, &wofs, large);
+}
+
+fn create(wofs: &Wofs, name: &str) -> Ino {
+    wofs.create(Ino::ROOT, name.as_bytes(), NewInode::new(Kind::File, 0o644)).unwrap().ino
+}
+
+fn fill(wofs: &Wofs, file: Ino, size: u64) {
+    wofs.append(file, io::repeat(1).take(size)).unwrap();
+    wofs.sync().unwrap();
+}
+
+/// Each client overwrites whole objects at random, under the lock that `locked` gives for one.
+fn contend(
+    figures: &Figures,
+    name: &str,
+    clients: &[Arc<Wofs>],
+    file: Ino,
+    writes_each: u64,
+    locked: fn(Range<u64>) -> Range<u64>,
+) {
+    let conflicts = || clients.iter().map(|client| client.conflicts()).sum::<u64>();
+    let (before, data, start) = (conflicts(), noise(1, MIB as usize), Barrier::new(clients.len()));
+    let seconds = time(|| {
+        in_parallel(clients.iter().zip(0..), |(wofs, seed)| {
+            let mut rng = fastrand::Rng::with_seed(seed);
+            start.wait();
+            for _ in 0..writes_each {
+                let at = rng.u64(..LARGE / MIB) * MIB;
+                let lock = wofs.lock(file, locked(at..at + MIB)).unwrap();
+                lock.replace(at..at + MIB, &data[..]).unwrap();
+            }
+        });
+    });
+    let writes = (WRITERS * writes_each) as f64;
+    figures.report(&format!("{name}_conflicts_per_write"), (conflicts() - before) as f64 / writes);
+    figures.report(&format!("{name}_writes_per_s"), writes / seconds);
+}
+
+/// 1 MiB at unaligned offsets in the middle half of a file, synced on both sides.
+fn inserts(figures: &Figures, wofs: &Wofs, large: Ino) {
+    let (data, mut rng) = (noise(2, MIB as usize), fastrand::Rng::with_seed(2));
+    let folder = scratch();
+    let mut host = File::create_new(folder.path().join("large")).unwrap();
+    io::copy(&mut io::repeat(1).take(LARGE), &mut host).unwrap();
+    host.sync_all().unwrap();
+
+    let [small, insert, cut, rewrite, unsynced] = medians(9, |round| {
+        let [small, insert, cut] = medians(11, |_| {
+            // A new one each time, so that it is in whole objects as the large one mostly is.
+            let small = create(wofs, "small");
+            fill(wofs, small, 16 * MIB);
+            let mut offset = |size: u64| rng.u64(size / 4..size * 3 / 4) | 1;
+            let synced = |change: &mut dyn FnMut() -> wofs::Result<()>| {
+                time(|| change().and_then(|()| wofs.sync()).unwrap())
+            };
+            let times = [
+                synced(&mut || wofs.insert(small, offset(16 * MIB), &data[..])),
+                synced(&mut || wofs.insert(large, offset(LARGE), &data[..])),
+                synced(&mut || wofs.cut(large, offset(LARGE), MIB)),
+            ];
+            wofs.unlink(Ino::ROOT, b"small").unwrap();
+            times
+        });
+        let offset = (LARGE / 4 + LARGE / 2 * round as u64 / 8) | 1;
+        let moving = time(|| rewrite_tail(&host, offset, &data));
+        let syncing = time(|| host.sync_data().unwrap());
+        host.set_len(LARGE).unwrap();
+        [small, insert, cut, moving + syncing, moving]
+    });
+    let times = [("wofs_insert", insert), ("wofs_cut", cut), ("host_rewrite", rewrite)];
+    for (name, seconds) in times {
+        figures.report(&format!("{name}_ms_1gib"), seconds * 1e3);
+    }
+    figures.report("wofs_insert_growth", insert / small);
+    figures.report("wofs_insert_vs_rewrite", rewrite / insert);
+    figures.report("wofs_insert_vs_unsynced_rewrite", unsynced / insert);
+}
+
+/// Moves the tail up in place, from its end backwards.
+fn rewrite_tail(file: &File, offset: u64, data: &[u8]) {
+    let (mut buffer, mut end) = (vec![0; MIB as usize], LARGE);
+    while end > offset {
+        let start = offset.max(end - MIB);
+        let piece = &mut buffer[..(end - start) as usize];
+        file.read_exact_at(piece, start).unwrap();
+        file.write_all_at(piece, start + data.len() as u64).unwrap();
+        end = start;
+    }
+    file.write_all_at(data, offset).unwrap();
+}
