@@ -98,6 +98,12 @@ need_lints() {
     fi
 }
 
+# littlefs2, a peer in the flash benchmark, generates its bindings with libclang.
+need_flash_peers() {
+    compgen -G '/usr/lib/llvm-*/lib/libclang.so*' >/dev/null || ! have apt-get ||
+        install_packages libclang-dev
+}
+
 need_guest() {
     need qemu-system-x86_64:qemu-system-x86 busybox:busybox-static sg_inq:sg3-utils lsscsi:lsscsi
     # osd-vm downloads its kernel through apt, once, which takes current package lists.

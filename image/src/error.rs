@@ -6,6 +6,8 @@ use std::path::{Path, PathBuf};
 use osd_protocol::Sense;
 use osd_store::MountError;
 
+use crate::MediaKind;
+
 /// A failure, with the path that it concerns.
 #[derive(Debug, thiserror::Error)]
 #[error("{}: {reason}", path.display())]
@@ -34,6 +36,20 @@ pub(crate) enum Reason {
     Journal(MountError),
     #[error(transparent)]
     Mount(MountError),
+    #[error("{0}")]
+    Media(&'static str),
+    #[error("the image holds {found}, not {wanted}")]
+    OtherKind { found: MediaKind, wanted: MediaKind },
+    #[error("the image's {name} is {found} bytes")]
+    OtherShape { name: &'static str, found: u32 },
+    #[error("{0}; `osdctl check --salvage` keeps what can still be read")]
+    Log(osd_flash::MountError),
+    #[error(transparent)]
+    Flash(osd_flash::MountError),
+    #[error("faults are for flash, and the image holds a block medium")]
+    NoChip,
+    #[error("the {what} are numbered from 0 to {last}")]
+    BeyondChip { what: &'static str, last: u64 },
     #[error(transparent)]
     Device(#[from] Sense),
 }
@@ -43,6 +59,15 @@ impl From<MountError> for Reason {
         match error {
             MountError::DamagedJournal => Self::Journal(error),
             _ => Self::Mount(error),
+        }
+    }
+}
+
+impl From<osd_flash::MountError> for Reason {
+    fn from(error: osd_flash::MountError) -> Self {
+        match error {
+            osd_flash::MountError::DamagedLog => Self::Log(error),
+            _ => Self::Flash(error),
         }
     }
 }

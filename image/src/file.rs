@@ -109,6 +109,10 @@ impl Medium for FileMedium {
         self.file.write_all_at(bytes, offset).map_err(medium_error)
     }
 
+    fn is_read_only(&self) -> bool {
+        !self.writable
+    }
+
     fn flush(&mut self) -> Result<(), MediumError> {
         if self.writable { self.file.sync_data().map_err(medium_error) } else { Ok(()) }
     }

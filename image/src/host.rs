@@ -1,13 +1,16 @@
 //! The host's clock and randomness as the device's platform.
 
+use std::sync::{Arc, Mutex};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use osd_core::{Exchange, Platform};
 
 pub type Observer = Box<dyn FnMut(&Exchange<'_>) + Send>;
 
+/// Clones share the observer, which so outlasts a restart of the firmware.
+#[derive(Clone)]
 pub struct Host {
-    pub observer: Option<Observer>,
+    pub observer: Option<Arc<Mutex<Observer>>>,
 }
 
 impl Platform for Host {
@@ -20,7 +23,7 @@ impl Platform for Host {
     }
 
     fn observe(&mut self, exchange: &Exchange<'_>) {
-        if let Some(observer) = &mut self.observer {
+        if let Some(Ok(mut observer)) = self.observer.as_ref().map(|observer| observer.lock()) {
             observer(exchange);
         }
     }

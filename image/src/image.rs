@@ -4,16 +4,19 @@ use std::fs::{File, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex};
 
 use osd_core::{Completion, Device, Platform, Request};
-use osd_protocol::Sense;
-use osd_store::{Layout, MIN_MEMORY, Medium, MountError, Store};
+use osd_flash::sim::Simulator;
+use osd_flash::{Flash, Geometry};
+use osd_protocol::{Cause, Sense};
+use osd_store::{Indirect, Layout, MIN_MEMORY, Medium, MountError, Store};
 use self_cell::{MutBorrow, self_cell};
 
-use crate::Error;
 use crate::error::Reason;
 use crate::file::FileMedium;
 use crate::host::{Host, Observer};
+use crate::{Error, Fault, Media, chip};
 
 /// The most bytes in either direction of one SCSI request: 8 MiB of data, and room for lists.
 pub const MAX_TRANSFER: usize = (8 << 20) + (256 << 10);
@@ -29,15 +32,18 @@ pub struct Options {
     pub salvage: bool,
     /// Hears of each OSD command once it has run.
     pub observer: Option<Observer>,
+    /// The medium.
+    pub media: Media,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { memory: 64 << 20, salvage: false, observer: None }
+        Self { memory: 64 << 20, salvage: false, observer: None, media: Media::default() }
     }
 }
 
-type HostDevice<'m> = Device<'m, FileMedium, Host>;
+type AnyMedium<'m> = Box<dyn Medium + Send + 'm>;
+type HostDevice<'m> = Device<'m, Indirect<AnyMedium<'m>>, Host>;
 
 self_cell!(
     struct Running {
@@ -47,17 +53,45 @@ self_cell!(
     }
 );
 
+/// What the firmware runs on.
+enum Hardware {
+    Disk(FileMedium),
+    Chip(Simulator),
+}
+
+/// What the firmware does first.
+#[derive(Clone, Copy, PartialEq)]
+enum Boot {
+    Format,
+    Mount,
+    Salvage,
+}
+
 /// A running device, which holds its image locked. Dropping it closes it.
 pub struct Image {
-    running: Running,
+    /// `None` if the firmware did not come up again after a power cut.
+    running: Option<Running>,
+    chip: Option<Simulator>,
+    host: Host,
+    options: Options,
     path: PathBuf,
 }
 
 impl Image {
     /// Opens an image. One that may not be written opens read-only.
     pub fn open(path: &Path, options: Options) -> Result<Self, Error> {
-        let opened =
-            FileMedium::open(path).and_then(|medium| Self::start(path, medium, None, options));
+        let opened = FileMedium::open(path).and_then(|mut file| {
+            let geometry = chip::recognise(&mut file)?;
+            if geometry.is_some() || osd_store::is_image(&mut file) == Ok(true) {
+                options.media.check(geometry)?;
+            }
+            let hardware = match geometry {
+                Some(geometry) => Hardware::Chip(chip::attach(file, geometry)),
+                None => Hardware::Disk(file),
+            };
+            let boot = if options.salvage { Boot::Salvage } else { Boot::Mount };
+            Self::start(path, hardware, boot, options)
+        });
         opened.map_err(|reason| reason.at(path))
     }
 
@@ -71,7 +105,7 @@ impl Image {
     }
 
     /// Makes an empty image of `size` bytes, or of the present size. Unless forced, it overwrites
-    /// only an empty file or an image.
+    /// only an empty file or an image, whose medium it keeps unless told otherwise.
     pub fn format(
         path: &Path,
         size: Option<u64>,
@@ -96,7 +130,7 @@ impl Image {
             .permissions(Permissions::from_mode(0o666))
             .tempfile_in(directory)?;
         let (file, temporary) = temporary.into_parts();
-        let image = Self::start(path, FileMedium::lock(file)?, Some(size), options)?;
+        let image = Self::make(path, FileMedium::lock(file)?, size, None, options)?;
         temporary.persist_noclobber(path).map_err(|failure| failure.error)?;
         listing.sync_all()?;
         Ok(image)
@@ -108,76 +142,106 @@ impl Image {
         force: bool,
         options: Options,
     ) -> Result<Self, Reason> {
-        let mut medium = FileMedium::open(path)?;
-        let present = Some(medium.size()).filter(|size| *size > 0);
+        let mut file = FileMedium::open(path)?;
+        let recognised = chip::recognise(&mut file);
+        let old = recognised.as_ref().ok().copied().flatten();
+        let present = old.map(|chip| chip.size()).or(Some(file.size()).filter(|size| *size > 0));
         if present.is_some()
             && !force
-            && !osd_store::is_image(&mut medium).map_err(MountError::from)?
+            && matches!(recognised, Ok(None))
+            && !osd_store::is_image(&mut file).map_err(MountError::from)?
         {
             return Err(Reason::Foreign);
         }
-        Self::start(path, medium, Some(size.or(present).ok_or(Reason::NoSize)?), options)
+        Self::make(path, file, size.or(present).ok_or(Reason::NoSize)?, old, options)
     }
 
-    /// Mounts `medium`, or formats it if given a size.
-    fn start(
+    /// Formats `file`, which holds the chip `old` if any. Wrong options leave it as it is.
+    fn make(
         path: &Path,
-        mut medium: FileMedium,
-        format: Option<u64>,
+        mut file: FileMedium,
+        size: u64,
+        old: Option<Geometry>,
         options: Options,
     ) -> Result<Self, Reason> {
-        let Options { memory, salvage, observer } = options;
-        if memory < MIN_MEMORY {
-            return Err(MountError::Memory.into());
-        }
-        let buffer =
-            memory.checked_add(DEVICE_MEMORY).and_then(zeroed).ok_or(Reason::Memory(memory))?;
-        let mut host = Host { observer };
-        let running = Running::try_new(MutBorrow::new(buffer), |buffer| {
-            let (store_memory, device_memory) = buffer.borrow_mut().split_at_mut(memory);
-            let store = match format {
-                Some(size) => {
-                    let layout = Layout::for_disk(size);
-                    layout.check(size)?;
-                    medium.resize(size)?;
-                    let random = u128::from(host.random()) << 64 | u128::from(host.random());
-                    Store::format(medium, layout, random.to_le_bytes(), store_memory)?
-                }
-                None if salvage => Store::salvage(medium, store_memory)?,
-                None => Store::mount(medium, store_memory)?,
-            };
-            Ok::<_, Reason>(Device::new(store, host, MAX_TRANSFER, device_memory))
-        })?;
-        Ok(Self { running, path: path.to_owned() })
+        memory_for(&options, 0)?;
+        let hardware = match options.media.plan(size, old)? {
+            Some(geometry) => {
+                Hardware::Chip(chip::manufacture(file, geometry, &options.media.bad_blocks)?)
+            }
+            None => {
+                Layout::for_disk(size).check(size)?;
+                file.resize(size)?;
+                Hardware::Disk(file)
+            }
+        };
+        Self::start(path, hardware, Boot::Format, options)
     }
 
-    fn device<T>(&mut self, work: impl FnOnce(&mut HostDevice<'_>) -> T) -> T {
-        self.running.with_dependent_mut(|_, device| work(device))
+    fn start(
+        path: &Path,
+        hardware: Hardware,
+        boot: Boot,
+        mut options: Options,
+    ) -> Result<Self, Reason> {
+        let host = Host { observer: options.observer.take().map(Mutex::new).map(Arc::new) };
+        let chip = if let Hardware::Chip(chip) = &hardware { Some(chip.clone()) } else { None };
+        let running = Some(run(hardware, boot, host.clone(), &options)?);
+        Ok(Self { running, chip, host, options, path: path.to_owned() })
+    }
+
+    /// Lets the firmware work, and restarts it if the power was cut meanwhile.
+    fn device<T>(&mut self, work: impl FnOnce(&mut HostDevice<'_>) -> T) -> Result<T, Sense> {
+        let running = self.running.as_mut().ok_or(Sense::new(Cause::NeedsRestart))?;
+        let result = running.with_dependent_mut(|_, device| work(device));
+        self.restore_power().ok();
+        Ok(result)
+    }
+
+    fn restore_power(&mut self) -> Result<(), Reason> {
+        if let Some(chip) = self.chip.clone().filter(|chip| !chip.is_on()) {
+            self.running = None;
+            chip.power_on()?;
+            self.running =
+                Some(run(Hardware::Chip(chip), Boot::Mount, self.host.clone(), &self.options)?);
+        }
+        Ok(())
+    }
+
+    /// Breaks the flash chip under the running firmware.
+    pub fn inject(&mut self, fault: Fault) -> Result<(), Error> {
+        let inflicted =
+            self.chip.as_ref().ok_or(Reason::NoChip).and_then(|chip| fault.inflict(chip));
+        inflicted.and_then(|()| self.restore_power()).map_err(|reason| reason.at(&self.path))
     }
 
     /// Runs a request; see [`Device::execute`].
     pub fn execute(&mut self, request: Request<'_>) -> Completion {
-        self.device(|device| device.execute(request))
+        let completion = self.device(|device| device.execute(request));
+        completion
+            .unwrap_or_else(|sense| Completion { sense: Some(sense), ..Completion::default() })
     }
 
     /// Makes all completed commands durable.
     pub fn flush(&mut self) -> Result<(), Sense> {
-        self.device(|device| device.flush())
+        self.device(|device| device.flush())?
     }
 
     /// Does a step of background work; see [`Device::tick`].
     pub fn tick(&mut self) -> Result<bool, Sense> {
-        self.device(|device| device.tick())
+        self.device(|device| device.tick())?
     }
 
     /// Forgets a connection's parked commands and unfinished uploads.
     pub fn disconnect(&mut self, nexus: u64) {
-        self.device(|device| device.disconnect(nexus));
+        self.device(|device| device.disconnect(nexus)).ok();
     }
 
     /// Makes everything durable and unlocks the image.
     pub fn close(mut self) -> Result<(), Error> {
-        self.device(|device| device.shut_down()).map_err(|sense| Reason::from(sense).at(&self.path))
+        self.device(|device| device.shut_down())
+            .flatten()
+            .map_err(|sense| Reason::from(sense).at(&self.path))
     }
 }
 
@@ -188,6 +252,54 @@ impl Drop for Image {
             self.device(|device| device.shut_down()).ok();
         }
     }
+}
+
+/// The bytes for the firmware, with `tables` of them for a translation layer.
+fn memory_for(options: &Options, tables: usize) -> Result<Box<[u8]>, Reason> {
+    if options.memory < MIN_MEMORY {
+        return Err(MountError::Memory.into());
+    }
+    let total = options.memory.checked_add(DEVICE_MEMORY + tables);
+    total.and_then(zeroed).ok_or(Reason::Memory(options.memory))
+}
+
+/// Starts the firmware.
+fn run(
+    hardware: Hardware,
+    boot: Boot,
+    mut host: Host,
+    options: &Options,
+) -> Result<Running, Reason> {
+    let tables = if let Hardware::Chip(chip) = &hardware { chip.geometry().memory() } else { 0 };
+    Running::try_new(MutBorrow::new(memory_for(options, tables)?), |buffer| {
+        let (store_memory, rest) = buffer.borrow_mut().split_at_mut(options.memory);
+        let (device_memory, tables) = rest.split_at_mut(DEVICE_MEMORY);
+        let (layout, medium): (_, AnyMedium<'_>) = match hardware {
+            Hardware::Disk(file) => (Layout::for_disk(file.size()), Box::new(file)),
+            Hardware::Chip(chip) => {
+                let driven = || chip.chip().map_err(osd_flash::MountError::from);
+                // Salvaging a log that is whole could bring back what a cut has torn.
+                let damaged = boot == Boot::Salvage
+                    && Flash::mount(driven()?, tables).err()
+                        == Some(osd_flash::MountError::DamagedLog);
+                let flash = match boot {
+                    Boot::Format => Flash::format(driven()?, tables),
+                    _ if damaged => Flash::salvage(driven()?, tables),
+                    _ => Flash::mount(driven()?, tables),
+                };
+                (chip.geometry().layout(), Box::new(flash?))
+            }
+        };
+        let store = match boot {
+            Boot::Format => {
+                let random = u128::from(host.random()) << 64 | u128::from(host.random());
+                Store::format(Indirect(medium), layout, random.to_le_bytes(), store_memory)
+            }
+            Boot::Mount => Store::mount(Indirect(medium), store_memory),
+            Boot::Salvage => Store::salvage(Indirect(medium), store_memory),
+        };
+        Ok(Device::new(store?, host, MAX_TRANSFER, device_memory))
+    })
 }
 
 fn is_missing(path: &Path) -> bool {

@@ -4,11 +4,16 @@
 
 #![forbid(unsafe_code)]
 
+mod chip;
 mod error;
+mod fault;
 mod file;
 mod host;
 mod image;
+mod media;
 
 pub use error::Error;
+pub use fault::Fault;
 pub use image::{Image, MAX_TRANSFER, Options};
+pub use media::{Media, MediaKind};
 pub use osd_core::{Completion, Exchange, Request};

@@ -14,16 +14,24 @@ pub struct Arguments {
     #[arg(long, value_name = "FILE")]
     pub image: Option<PathBuf>,
 
-    /// The size of a new image
-    #[arg(long, default_value = "1G", value_parser = parse_size)]
-    pub size: u64,
+    /// The size of a new image [default: 1G, nor: 32M, nand: 128M]
+    #[arg(long, value_parser = parse_size)]
+    pub size: Option<u64>,
+
+    /// The kind of medium [default: the image's own, or block]
+    #[arg(long, value_name = "KIND", value_parser = ["block", "nor", "nand"])]
+    pub media: Option<String>,
+
+    /// Where the daemon listens for `osdctl fault`, on the host
+    #[arg(long, value_name = "SOCKET")]
+    pub fault_socket: Option<PathBuf>,
 
     /// Record the OSD commands for Wireshark
     #[arg(long, value_name = "FILE.pcap")]
     pub trace: Option<PathBuf>,
 
     /// Attach to a daemon that is already running, instead of starting one; repeat it for more
-    #[arg(long, conflicts_with_all = ["image", "size", "trace"])]
+    #[arg(long, conflicts_with_all = ["image", "size", "media", "fault_socket", "trace"])]
     pub socket: Vec<PathBuf>,
 
     /// Put a file into the guest's working directory; repeat it for more

@@ -1,6 +1,7 @@
 //! `vhost-device-osd`: the OSD firmware on an image file, served as a vhost-user SCSI device.
 
 mod device;
+mod faults;
 mod server;
 mod socket;
 mod trace;
@@ -11,13 +12,14 @@ use std::path::PathBuf;
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
-use clap::{Parser, ValueEnum};
-use osd_image::{Image, Options};
+use clap::Parser;
+use osd_image::{Image, Media, Options};
 use osd_protocol::text::parse_size;
 use tracing::level_filters::LevelFilter;
 
 use crate::device::Device;
 use crate::server::Server;
+use crate::socket::Socket;
 use crate::trace::Trace;
 
 /// Serves an object storage device to QEMU guests and host programs over vhost-user.
@@ -32,13 +34,16 @@ struct Arguments {
     #[arg(long, value_name = "FILE")]
     image: PathBuf,
 
-    /// The size of a new image; an existing one keeps its own
-    #[arg(long, default_value = "1G", value_parser = parse_size)]
-    size: u64,
+    /// The size of a new image; an existing one keeps its own [default: 1G, nor: 32M, nand: 128M]
+    #[arg(long, value_parser = parse_size)]
+    size: Option<u64>,
 
-    /// The kind of medium in the image
-    #[arg(long, value_enum, default_value_t = Media::Block)]
+    #[command(flatten)]
     media: Media,
+
+    /// Where to listen for `osdctl fault`, which breaks the flash chip
+    #[arg(long, value_name = "SOCKET")]
+    fault_socket: Option<PathBuf>,
 
     /// The memory that the store works in
     #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_size)]
@@ -53,31 +58,26 @@ struct Arguments {
     log: LevelFilter,
 }
 
-#[derive(Clone, Copy, ValueEnum)]
-enum Media {
-    /// Blocks that can be overwritten, as on a disk
-    Block,
-}
-
 fn open_image(arguments: &Arguments) -> Result<Image> {
     let mut options = Options {
         memory: usize::try_from(arguments.memory).context("--memory is too large")?,
+        media: arguments.media.clone(),
         ..Options::default()
     };
     if let Some(path) = &arguments.trace {
         let mut trace = Trace::create(path)?;
         options.observer = Some(Box::new(move |exchange| trace.record(exchange)));
     }
-    match arguments.media {
-        Media::Block => Ok(Image::open_or_create(&arguments.image, arguments.size, options)?),
-    }
+    let size = arguments.size.unwrap_or(arguments.media.usual_size());
+    Ok(Image::open_or_create(&arguments.image, size, options)?)
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
     // The sockets come first: a mistake in their paths must not leave a new image behind.
     let server = Server::listen(&arguments.socket_path)?;
+    let fault_socket = arguments.fault_socket.as_deref().map(Socket::bind).transpose()?;
     let device = Device::new(open_image(arguments)?);
-    let served = server.serve(&device);
+    let served = faults::serve_during(fault_socket.as_ref(), &device, || server.serve(&device));
     device.close()?;
     served
 }

@@ -1,7 +1,7 @@
 //! The commands of every SCSI device, by which a host finds and identifies it.
 
 use osd_protocol::inquiry::{
-    DEVICE_TYPE, INQUIRY, LIMITS_PAGE, PRODUCT, SERIAL_PAGE, TOKEN_PAGE, VENDOR,
+    DEVICE_TYPE, INQUIRY, LIMITS_PAGE, PRODUCT, SERIAL_PAGE, TOKEN_PAGE, VENDOR, WEAR_PAGE, Wear,
 };
 use osd_protocol::{Cause, Writer};
 use osd_store::Statistics;
@@ -107,7 +107,8 @@ fn vital_product_data(
     out.put(&[DEVICE_TYPE, page, 0, 0]);
     match page {
         SUPPORTED_PAGES => {
-            out.put(&[SUPPORTED_PAGES, SERIAL_PAGE, IDENTIFICATION_PAGE, TOKEN_PAGE, LIMITS_PAGE])
+            out.put(&[SUPPORTED_PAGES, SERIAL_PAGE, IDENTIFICATION_PAGE, TOKEN_PAGE, LIMITS_PAGE]);
+            out.put(statistics.wear.map(|_| WEAR_PAGE).as_slice());
         }
         SERIAL_PAGE => out.put(&serial),
         IDENTIFICATION_PAGE => {
@@ -117,8 +118,27 @@ fn vital_product_data(
         }
         TOKEN_PAGE => out.put(&token),
         LIMITS_PAGE => out.put(limits.page().as_bytes()),
+        WEAR_PAGE => out.put(wear_page(statistics.wear.ok_or(invalid_field(2))?).as_bytes()),
         _ => return Err(invalid_field(2).into()),
     }
     out.patch(2, &(out.position() as u16 - 4).to_be_bytes());
     Ok(())
+}
+
+fn wear_page(wear: osd_store::Wear) -> Wear {
+    Wear {
+        nand: wear.nand.into(),
+        read_only: wear.read_only.into(),
+        reserved: [0; 2],
+        block_size: wear.block_size.into(),
+        blocks: wear.blocks.into(),
+        bad_blocks: wear.bad_blocks.into(),
+        spare_blocks: wear.spare_blocks.into(),
+        least_erases: wear.least_erases.into(),
+        most_erases: wear.most_erases.into(),
+        total_erases: wear.total_erases.into(),
+        written: wear.written.into(),
+        programmed: wear.programmed.into(),
+        repaired_bits: wear.repaired_bits.into(),
+    }
 }

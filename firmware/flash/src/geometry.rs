@@ -153,7 +153,7 @@ impl Geometry {
     }
 
     /// The blocks that may go bad. Makers of NAND allow themselves 2% over its life.
-    pub(crate) const fn spare_blocks(&self) -> u32 {
+    pub const fn spare_blocks(&self) -> u32 {
         2 + self.blocks / if matches!(self.kind, Kind::Nand) { 32 } else { 128 }
     }
 

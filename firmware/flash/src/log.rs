@@ -7,7 +7,7 @@
 //!   failure. So no cell that was left half changed is ever programmed.
 //! - Every block from [`Flash::kept`] on stays, because a mount would replay it.
 
-use osd_store::MediumError;
+use osd_store::{MediumError, Wear};
 use zerocopy::little_endian::U32;
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
@@ -75,6 +75,7 @@ pub struct Flash<'m, C> {
     /// Ranges of sectors, to be logged before the next write.
     pub(crate) discards: heapless::Vec<[U32; 2], 32>,
     pub(crate) counters: Counters,
+    pub(crate) wear: Wear,
     /// Something has happened that upkeep should look at.
     pub(crate) needs_upkeep: bool,
     /// A block has gone bad since the last checkpoint.
@@ -110,6 +111,7 @@ impl<'m, C: Chip> Flash<'m, C> {
             checkpoint_frames: 0,
             discards: heapless::Vec::new(),
             counters: Counters::default(),
+            wear: Wear::default(),
             needs_upkeep: true,
             newly_bad: false,
             stopped: false,
@@ -183,8 +185,8 @@ impl<'m, C: Chip> Flash<'m, C> {
     }
 
     pub(crate) fn has_room(&self, length: usize) -> bool {
-        let behind = (self.head() as u32 + 1) * self.geometry.pages();
-        self.open && self.end + self.geometry.span(length) <= behind
+        let behind = || (self.head() as u32 + 1) * self.geometry.pages();
+        self.open && self.end + self.geometry.span(length) <= behind()
     }
 
     /// Adds a frame and applies it. `build` fills [`Self::payload`] and returns the
@@ -227,6 +229,7 @@ impl<'m, C: Chip> Flash<'m, C> {
             };
             let erases = (self.blocks[index].erases.get() + 1).min(MAX_ERASES);
             self.blocks[index] = Block { erases: erases.into(), ..Block::new_zeroed() };
+            self.count_wear();
             let erased = self.chip.erase(index as u32);
             if !self.went_well(index, erased)? {
                 continue;
@@ -270,6 +273,7 @@ impl<'m, C: Chip> Flash<'m, C> {
         self.open &= result.is_ok();
         if result == Err(ChipError::BlockFailed) {
             (self.blocks[block].bad, self.newly_bad, self.needs_upkeep) = (1, true, true);
+            self.count_wear();
             return Ok(false);
         }
         Ok(result.map(|()| true)?)

@@ -27,6 +27,7 @@ impl<'m, C: Chip> Flash<'m, C> {
         for (index, block) in flash.blocks.iter_mut().enumerate() {
             block.bad = flash.chip.is_marked_bad(index as u32)?.into();
         }
+        flash.count_wear();
         let too_many = MountError::BadBlocks(flash.geometry.spare_blocks());
         flash.spares_left().ok_or(too_many)?;
         flash.start_afresh()
@@ -42,6 +43,7 @@ impl<'m, C: Chip> Flash<'m, C> {
         flash.in_order(|flash, block| flash.replay(block, false))?;
         flash.progress.take_if(|progress| progress.base <= flash.base);
         flash.checkpoint_frames = flash.frames_for_checkpoint();
+        flash.count_wear();
         flash.read_only = flash.spares_left().is_none() || flash.chip.is_write_protected();
         flash.settle(&start, tail)?;
         Ok(flash)

@@ -179,21 +179,12 @@ impl<C: Chip> Medium for Flash<'_, C> {
     }
 
     fn wear(&self) -> Option<Wear> {
-        let good = self.blocks.iter().filter(|block| block.bad == 0);
-        let erases = good.map(|block| block.erases.get());
         Some(Wear {
-            nand: self.geometry.kind == Kind::Nand,
             read_only: self.read_only,
-            block_size: self.geometry.block_size,
-            blocks: self.geometry.blocks,
-            bad_blocks: self.bad_blocks(),
-            spare_blocks: self.spares_left().unwrap_or(0),
-            least_erases: erases.clone().min().unwrap_or(0),
-            most_erases: erases.clone().max().unwrap_or(0),
-            total_erases: erases.map(u64::from).sum(),
             written: self.counters.written.get(),
             programmed: self.counters.programmed.get(),
             repaired_bits: self.counters.repaired_bits.get(),
+            ..self.wear
         })
     }
 }

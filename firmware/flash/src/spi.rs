@@ -59,12 +59,14 @@ pub struct SpiNor<S> {
     spi: S,
     id: [u8; 3],
     size: u32,
+    /// A change was begun and not seen to end, so the chip may ignore the next command.
+    may_be_busy: bool,
 }
 
 impl<S: SpiDevice> SpiNor<S> {
     /// Identifies the chip.
     pub fn new(spi: S) -> Result<Self, SpiError<S::Error>> {
-        let (mut chip, mut id) = (Self { spi, id: [0; 3], size: 0 }, [0; 3]);
+        let (mut chip, mut id) = (Self { spi, id: [0; 3], size: 0, may_be_busy: false }, [0; 3]);
         // An erase from before a reset may still be running. A bus with no chip reads as all ones.
         if chip.status()? != 0xff {
             chip.wait()?;
@@ -97,11 +99,16 @@ impl<S: SpiDevice> SpiNor<S> {
     fn wait(&mut self) -> Result<(), SpiError<S::Error>> {
         for _ in 0..MAX_POLLS {
             if self.status()? & BUSY == 0 {
+                self.may_be_busy = false;
                 return Ok(());
             }
             self.run(&mut [Operation::DelayNs(POLL_NS)])?;
         }
         Err(SpiError::Timeout)
+    }
+
+    fn catch_up(&mut self) -> Result<(), SpiError<S::Error>> {
+        if self.may_be_busy { self.wait() } else { Ok(()) }
     }
 
     fn command(&self, codes: [u8; 2], address: u32) -> heapless::Vec<u8, 5> {
@@ -115,10 +122,12 @@ impl<S: SpiDevice> SpiNor<S> {
         address: u32,
         data: &[u8],
     ) -> Result<(), SpiError<S::Error>> {
+        self.catch_up()?;
         self.run(&mut [Operation::Write(&[WRITE_ENABLE])])?;
         if self.status()? & (BUSY | WRITE_ENABLED) != WRITE_ENABLED {
             return Err(SpiError::WriteDisabled);
         }
+        self.may_be_busy = true;
         self.run(&mut [Operation::Write(&self.command(codes, address)), Operation::Write(data)])?;
         self.wait()
     }
@@ -136,6 +145,7 @@ impl<S: SpiDevice> ReadNorFlash for SpiNor<S> {
         if bytes.is_empty() {
             return Ok(());
         }
+        self.catch_up()?;
         self.run(&mut [Operation::Write(&self.command(READ, offset)), Operation::Read(bytes)])
     }
 

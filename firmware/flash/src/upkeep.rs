@@ -2,10 +2,10 @@
 //!
 //! None of it changes what a sector holds, so a power cut may stop it anywhere.
 
-use osd_store::MediumError;
+use osd_store::{MediumError, Wear};
 
-use crate::Chip;
 use crate::log::{Block, Flash, Purpose, Result};
+use crate::{Chip, Kind};
 
 /// The log grows to this many times a checkpoint's size before the next one.
 const CHECKPOINT_SPACING: u32 = 16;
@@ -15,13 +15,27 @@ const READY_SPARES: u32 = 4;
 const WEAR_GAP: u32 = 6;
 
 impl<C: Chip> Flash<'_, C> {
-    pub(crate) fn bad_blocks(&self) -> u32 {
-        self.blocks.iter().filter(|block| block.bad != 0).count() as u32
+    /// Sums up the blocks, after one was erased or has failed.
+    pub(crate) fn count_wear(&mut self) {
+        let good = self.blocks.iter().filter(|block| block.bad == 0);
+        let erases = good.map(|block| block.erases.get());
+        let bad_blocks = self.geometry.blocks - erases.clone().count() as u32;
+        self.wear = Wear {
+            nand: self.geometry.kind == Kind::Nand,
+            block_size: self.geometry.block_size,
+            blocks: self.geometry.blocks,
+            bad_blocks,
+            spare_blocks: self.geometry.spare_blocks().saturating_sub(bad_blocks),
+            least_erases: erases.clone().min().unwrap_or(0),
+            most_erases: erases.clone().max().unwrap_or(0),
+            total_erases: erases.map(u64::from).sum(),
+            ..Wear::default()
+        };
     }
 
     /// `None` once the chip is worn out.
     pub(crate) fn spares_left(&self) -> Option<u32> {
-        self.geometry.spare_blocks().checked_sub(self.bad_blocks())
+        self.geometry.spare_blocks().checked_sub(self.wear.bad_blocks)
     }
 
     pub(crate) fn wanted_free(&self) -> u32 {
@@ -51,6 +65,7 @@ impl<C: Chip> Flash<'_, C> {
         // The budget of blocks lets this end far sooner, unless the tables came from a bad log.
         for _ in 0..4 * self.geometry.blocks {
             self.needs_upkeep = false;
+            self.count_wear();
             if self.progress.is_some() {
                 self.finish_checkpoint()?;
             }
@@ -126,7 +141,10 @@ impl<C: Chip> Flash<'_, C> {
     /// Moves the data that has spared its block the longest into the most worn free block.
     fn level_wear(&mut self) -> Result<bool> {
         let most = self.free_blocks().map(|(_, block)| block.erases.get()).max().unwrap_or(0);
-        match self.occupied().min_by_key(|(_, block)| block.erases.get()) {
+        // Data is cold once the log has gone a whole chip's length without replacing it.
+        let cold_until = self.sequence.saturating_sub(self.geometry.blocks);
+        let cold = self.occupied().filter(|(_, block)| block.sequence.get() <= cold_until);
+        match cold.min_by_key(|(_, block)| block.erases.get()) {
             Some((index, block)) if block.erases.get() + WEAR_GAP + most / 16 < most => {
                 self.open_block(Purpose::ColdData)?;
                 self.evacuate(index).map(|()| true)

@@ -4,8 +4,9 @@ use std::collections::HashSet;
 
 use embedded_hal::spi::{ErrorKind, ErrorType, Operation, SpiDevice};
 use embedded_storage::nor_flash::{NorFlash, NorFlashErrorKind, ReadNorFlash};
-use osd_flash::sim::Simulator;
-use osd_flash::{ChipError, Geometry, NandFlash, SpiError, SpiNor};
+use osd_flash::sim::{Simulator, SpiChip};
+use osd_flash::{ChipError, Flash, Geometry, NandFlash, Nor, SpiError, SpiNor};
+use osd_store::{Medium, MediumError};
 
 const NAND: Geometry = Geometry::nand(32, 16 << 10, 2048);
 
@@ -127,4 +128,43 @@ fn blocks_fail_and_wear_out() {
     let lasted = std::iter::repeat_with(|| chip.nand().erase(0)).take_while(Result::is_ok).count();
     assert!((8..=10).contains(&lasted), "{lasted}");
     assert_eq!(chip.erases()[0] as usize, lasted + 1);
+}
+
+/// A bus on which every 3001st transaction fails before it reaches the chip.
+struct Flaky(SpiChip, u32);
+
+impl ErrorType for Flaky {
+    type Error = ErrorKind;
+}
+
+impl SpiDevice for Flaky {
+    fn transaction(&mut self, operations: &mut [Operation<'_, u8>]) -> Result<(), ErrorKind> {
+        self.1 = (self.1 + 1) % 3001;
+        if self.1 == 0 { Err(ErrorKind::Other) } else { self.0.transaction(operations) }
+    }
+}
+
+#[test]
+fn errors_on_the_bus_cost_neither_data_nor_blocks() {
+    let (chip, mut rng) = (nor(1 << 20), fastrand::Rng::with_seed(1));
+    let mut memory = vec![0; chip.geometry().memory()];
+    let driver = SpiNor::new(Flaky(chip.spi(), 0)).unwrap();
+    let mut flash = Flash::format(Nor::new(driver), &mut memory).unwrap();
+    let (mut model, mut failures) = (vec![0; 500], 0);
+    for _ in 0..5000 {
+        let (sector, byte) = (rng.usize(..model.len()), rng.u8(1..));
+        while let Err(error) = flash.write(1024 * sector as u64, &[byte; 1024]) {
+            assert_eq!(error, MediumError::Failed);
+            failures += 1;
+        }
+        model[sector] = byte;
+    }
+    let mut flash = Flash::mount(chip.chip().unwrap(), &mut memory).unwrap();
+    for (sector, byte) in (0..).zip(model) {
+        let mut found = [0; 1024];
+        flash.read(1024 * sector, &mut found).unwrap();
+        assert_eq!(found, [byte; 1024]);
+    }
+    assert_eq!((flash.wear().unwrap().bad_blocks, chip.violation()), (0, None));
+    assert!(failures > 30, "{failures}");
 }

@@ -37,7 +37,7 @@ impl Layout {
     /// What suits `size` bytes of flash that is translated in sectors of `block_size` bytes. The
     /// journal is short, because a mount reads it through a slow bus.
     pub fn for_flash(size: u64, block_size: u32) -> Self {
-        let journal_size = (size / 256).clamp(40 << 10, 256 << 10).next_multiple_of(4096) as u32;
+        let journal_size = (size / 256).clamp(36 << 10, 256 << 10).next_multiple_of(4096) as u32;
         Self { block_size, journal_size }
     }
 

@@ -15,6 +15,8 @@ const MAX_UNFLUSHED_BLOCKS: u64 = 1 << 16;
 const CHEAP_REPLAY: u64 = 32 << 10;
 /// The nodes that a small transaction is expected to copy or add.
 const USUAL_NODES: u64 = 16;
+/// A log moves removed data around until it is freed, so each transaction frees this many nodes.
+const EAGER_RECLAIM: usize = 4;
 /// On a log, the bytes of pages that a replay may have to change. They fit the smallest cache, so
 /// that a chip which has stopped taking writes can still be mounted.
 const MAX_REPLAYED_PAGES: usize = MIN_MEMORY * 2 / 3;
@@ -288,6 +290,9 @@ impl<'m, M: Medium> Store<'m, M> {
         self.open_journal()?;
         if self.unflushed_blocks >= MAX_UNFLUSHED_BLOCKS {
             self.flush()?;
+        }
+        if self.tree.pages().medium.is_log() {
+            self.reclaim(EAGER_RECLAIM)?;
         }
         let geometry = *self.tree.space.geometry();
         let reserve = geometry.reserve();

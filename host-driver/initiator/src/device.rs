@@ -2,6 +2,7 @@
 
 use osd_protocol::attribute::root;
 use osd_protocol::cdb::Action;
+use osd_protocol::inquiry;
 use osd_protocol::vendor::{CheckItem, Damage};
 
 use crate::command::{Command, Message, UNKNOWN_ITEM, take_item};
@@ -59,6 +60,43 @@ impl Capacity {
     /// What is left.
     pub fn free(self) -> u64 {
         self.total.saturating_sub(self.used)
+    }
+}
+
+/// The state of a device's flash chip. Blocks are its units of erasing.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Wear {
+    /// Whether the chip is NAND and not NOR.
+    pub nand: bool,
+    /// Whether it takes no more writes.
+    pub read_only: bool,
+    /// The bytes in a block.
+    pub block_size: u32,
+    /// All blocks.
+    pub blocks: u32,
+    /// Those that are out of use, from the factory or since.
+    pub bad_blocks: u32,
+    /// How many more may fail before the chip turns read-only.
+    pub spare_blocks: u32,
+    /// The erases of the least worn good block.
+    pub least_erases: u32,
+    /// The mean of the good blocks' erases.
+    pub mean_erases: f64,
+    /// The erases of the most worn good block.
+    pub most_erases: u32,
+    /// The bytes that the store has written since formatting: data, metadata and journal.
+    pub written: u64,
+    /// The bytes that were programmed for them.
+    pub programmed: u64,
+    /// The flipped bits that were repaired.
+    pub repaired_bits: u64,
+}
+
+impl Wear {
+    /// The bytes programmed for each one written.
+    pub fn write_amplification(&self) -> f64 {
+        self.programmed as f64 / self.written.max(1) as f64
     }
 }
 
@@ -130,6 +168,28 @@ impl Osd {
         let names = [root::TOTAL_CAPACITY, root::USED_CAPACITY];
         let got = self.get_attributes(ObjectId::ROOT, &names)?;
         Ok(Capacity { total: got.required(names[0])?, used: got.required(names[1])? })
+    }
+
+    /// The state of the device's flash chip, if it has one.
+    pub fn wear(&mut self) -> Result<Option<Wear>> {
+        let page = self.link.optional_page(inquiry::WEAR_PAGE, self.timeout)?;
+        let Some(page) = page else { return Ok(None) };
+        let wear = inquiry::Wear::decode(&page).ok_or(Error::BadReply("a short page of wear"))?;
+        let good = wear.blocks.get().saturating_sub(wear.bad_blocks.get());
+        Ok(Some(Wear {
+            nand: wear.nand != 0,
+            read_only: wear.read_only != 0,
+            mean_erases: wear.total_erases.get() as f64 / f64::from(good.max(1)),
+            block_size: wear.block_size.get(),
+            blocks: wear.blocks.get(),
+            bad_blocks: wear.bad_blocks.get(),
+            spare_blocks: wear.spare_blocks.get(),
+            least_erases: wear.least_erases.get(),
+            most_erases: wear.most_erases.get(),
+            written: wear.written.get(),
+            programmed: wear.programmed.get(),
+            repaired_bits: wear.repaired_bits.get(),
+        }))
     }
 
     /// The settings of preallocation.

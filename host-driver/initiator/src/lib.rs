@@ -48,7 +48,7 @@ pub use osd_protocol::{Cause, ObjectId, Sense};
 
 pub use attributes::Attributes;
 pub use collections::Match;
-pub use device::{Capacity, CheckStep, Flush, Policy, Preallocation};
+pub use device::{Capacity, CheckStep, Flush, Policy, Preallocation, Wear};
 pub use error::{Error, Result};
 pub use link::Limits;
 pub use listing::{Entry, Listing, Stretch};

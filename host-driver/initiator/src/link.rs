@@ -100,6 +100,22 @@ impl Link {
         send(&mut *self.transport, &cdb, &[], data_in, timeout)
     }
 
+    /// A page of vital product data, unless the device has none of that number.
+    pub(crate) fn optional_page(
+        &mut self,
+        number: u8,
+        timeout: Duration,
+    ) -> Result<Option<Vec<u8>>> {
+        let mut page = [0; 252];
+        let cdb = inquiry::cdb(Some(number), page.len() as u16);
+        let response = send(&mut *self.transport, &cdb, &[], &mut page, timeout)?;
+        match response.sense {
+            None => Ok(Some(page[..response.data_in_len].to_vec())),
+            Some(sense) if sense.cause == Cause::InvalidField => Ok(None),
+            Some(sense) => Err(sense.into()),
+        }
+    }
+
     /// Leaves a command with the device, and returns the tag that runs it.
     fn park(&mut self, data_out: &[&[u8]], length: u32, timeout: Duration) -> Result<u32> {
         let started = Instant::now();

@@ -45,7 +45,12 @@ impl Daemon {
         command
             .arg("--image")
             .arg(std::path::absolute(arguments.image.as_ref().unwrap_or(&scratch))?);
-        command.args(["--log", "warn", "--size", &arguments.size.to_string()]);
+        command.args(["--log", "warn"]);
+        command.args(arguments.size.map(|size| format!("--size={size}")));
+        command.args(arguments.media.as_ref().map(|media| format!("--media={media}")));
+        if let Some(socket) = &arguments.fault_socket {
+            command.arg("--fault-socket").arg(socket);
+        }
         if let Some(trace) = &arguments.trace {
             command.arg("--trace").arg(std::path::absolute(trace)?);
         }

@@ -1,6 +1,7 @@
 //! The firmware on a simulated disk, random workloads against a plain model, and power cuts.
 
 mod disk;
+mod flash;
 mod model;
 mod power_cuts;
 mod rig;
@@ -8,6 +9,7 @@ mod snapshot;
 mod workload;
 
 pub use disk::{Disk, Event};
+pub use flash::{FlashScenario, Tally, cut_flash_everywhere};
 pub use model::Model;
 pub use power_cuts::{Scenario, assert_clean, cut_power_everywhere, damage};
 pub use rig::Rig;

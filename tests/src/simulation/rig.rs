@@ -1,9 +1,12 @@
 //! The firmware on any medium, with a clock that tests control, behind the initiator.
 
+use std::error::Error;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
 use osd_core::{Completion, Device, Platform, Request};
+use osd_flash::Flash;
+use osd_flash::sim::Simulator;
 use osd_initiator::{Options, Osd, Response, Transport};
 use osd_store::{Bug, Indirect, Layout, Medium, MountError, Store};
 use self_cell::{MutBorrow, self_cell};
@@ -28,7 +31,8 @@ impl Platform for Simulated {
     }
 }
 
-type RigDevice<'m> = Device<'m, Indirect<Box<dyn Medium + Send>>, Simulated>;
+type AnyMedium<'m> = Box<dyn Medium + Send + 'm>;
+type RigDevice<'m> = Device<'m, Indirect<AnyMedium<'m>>, Simulated>;
 
 self_cell!(
     struct Firmware {
@@ -73,15 +77,40 @@ impl Rig {
         memory: usize,
         bug: Option<Bug>,
     ) -> Result<Self, MountError> {
+        Self::start(memory, 0, bug, |_| Ok(Box::new(medium)))
+    }
+
+    /// Makes an empty store on a chip, and stops cleanly.
+    pub fn format_flash(chip: &Simulator) {
+        let mut tables = vec![0; chip.geometry().memory()];
+        let mut flash = Flash::format(chip.chip().unwrap(), &mut tables).unwrap();
+        Self::format(Indirect(&mut flash), chip.geometry().layout());
+        flash.shut_down().unwrap();
+    }
+
+    /// Starts the device on a chip, with `memory` bytes for the store.
+    pub fn mount_flash(chip: &Simulator, memory: usize) -> Result<Self, Box<dyn Error>> {
+        Self::start(memory, chip.geometry().memory(), None, |tables| {
+            Ok(Box::new(Flash::mount(chip.chip()?, tables)?))
+        })
+    }
+
+    /// `attach` gets `tables` bytes for the medium's own use.
+    fn start<E: From<MountError>>(
+        memory: usize,
+        tables: usize,
+        bug: Option<Bug>,
+        attach: impl FnOnce(&mut [u8]) -> Result<AnyMedium<'_>, E>,
+    ) -> Result<Self, E> {
         let clock = Arc::new(AtomicU64::new(Self::START));
         let platform = Simulated { clock: clock.clone(), random: fastrand::Rng::with_seed(1) };
-        let buffers = (vec![0xa5; memory], vec![0; 3 * MAX_TRANSFER]);
+        let buffers = (vec![0xa5; memory + tables], vec![0; 3 * MAX_TRANSFER]);
         let firmware = Firmware::try_new(MutBorrow::new(buffers), |buffers| {
             let (store_memory, device_memory) = buffers.borrow_mut();
-            let medium: Box<dyn Medium + Send> = Box::new(medium);
-            let mut store = Store::mount(Indirect(medium), store_memory)?;
+            let (store_memory, tables) = store_memory.split_at_mut(memory);
+            let mut store = Store::mount(Indirect(attach(tables)?), store_memory)?;
             bug.into_iter().for_each(|bug| store.sabotage(bug));
-            Ok::<_, MountError>(Device::new(store, platform, MAX_TRANSFER, device_memory))
+            Ok::<_, E>(Device::new(store, platform, MAX_TRANSFER, device_memory))
         })?;
         Ok(Self { firmware: Arc::new(Mutex::new(firmware)), clock })
     }

@@ -14,7 +14,8 @@ use super::Model;
 use super::snapshot::PAGE;
 
 /// Refusals that the model cannot foresee. They must change nothing.
-const CIRCUMSTANCES: [Cause; 3] = [Cause::DeviceFull, Cause::HostFull, Cause::MediumFailed];
+const CIRCUMSTANCES: [Cause; 4] =
+    [Cause::DeviceFull, Cause::HostFull, Cause::MediumFailed, Cause::ReadOnly];
 
 enum Operation {
     Read(Records, Condition),

@@ -201,6 +201,7 @@ impl Array {
             unit.failed |= doomed || unit.endurance.is_some_and(|limit| unit.erases > limit);
             failed |= unit.failed;
         }
+        self.units_in(offset, length as u64).iter_mut().for_each(|unit| unit.failed = failed);
         if erases {
             self.dump.flush()?;
             self.mend(offset, length);

@@ -8,12 +8,13 @@ use std::path::Path;
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use indicatif::BinaryBytes;
+use osd_image::Media;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::root;
 use osd_initiator::protocol::record::Level;
 use osd_initiator::protocol::text::parse_size;
 use osd_initiator::protocol::vendor::Damage;
-use osd_initiator::{Error, Flush as Part, ObjectId, Osd};
+use osd_initiator::{Error, Flush as Part, ObjectId, Osd, Wear};
 use serde_json::json;
 
 use crate::output::{Output, Report, aligned, counted, printable, size};
@@ -31,6 +32,8 @@ pub struct Format {
     /// Overwrite a file or block device that is no image, and do not ask
     #[arg(long)]
     force: bool,
+    #[command(flatten)]
+    media: Media,
 }
 
 impl Format {
@@ -42,11 +45,15 @@ impl Format {
                 path.display()
             )));
         }
+        if self.media != Media::default() && !is_image(&path) {
+            return Err(usage("a device keeps its medium; --media and its sizes are for images"));
+        }
         if !self.force && io::stdin().is_terminal() && session.osd().is_ok_and(holds_objects) {
             confirm(&path)?;
         }
         if is_image(&path) {
-            let options = session.options();
+            let mut options = session.options();
+            options.image.media = self.media;
             match session.open_by(|| Osd::format_image(&path, self.size, self.force, options)) {
                 Err(Error::Image(error)) if error.is_foreign() => {
                     bail!("{error}; --force overwrites it")
@@ -110,7 +117,35 @@ pub fn info(session: &mut Session) -> Result<Report> {
         fields[key] = json!(value);
         rows.push((title.into(), show(value)));
     }
+    let wear = osd.wear()?;
+    let media = wear.map_or("block", |wear| if wear.nand { "nand" } else { "nor" });
+    fields["media"] = json!(media);
+    rows.push(("media".into(), media.into()));
+    for (key, value, text) in wear.iter().flat_map(describe_wear) {
+        fields[key] = value;
+        rows.push((key.replace('_', " "), text));
+    }
     Ok(Report::new(fields, aligned(rows)))
+}
+
+fn describe_wear(wear: &Wear) -> [(&'static str, serde_json::Value, String); 12] {
+    let count = |key, count: u32| (key, json!(count), count.to_string());
+    let bytes = |key, bytes: u64| (key, json!(bytes), size(bytes));
+    let ratio = |key, ratio: f64| (key, json!(ratio), format!("{ratio:.2}"));
+    [
+        bytes("erase_size", wear.block_size.into()),
+        count("erase_blocks", wear.blocks),
+        count("bad_blocks", wear.bad_blocks),
+        count("spare_blocks", wear.spare_blocks),
+        count("least_erases", wear.least_erases),
+        ratio("mean_erases", wear.mean_erases),
+        count("most_erases", wear.most_erases),
+        bytes("bytes_written", wear.written),
+        bytes("bytes_programmed", wear.programmed),
+        ratio("write_amplification", wear.write_amplification()),
+        ("repaired_bits", json!(wear.repaired_bits), wear.repaired_bits.to_string()),
+        ("read_only", json!(wear.read_only), if wear.read_only { "yes" } else { "no" }.into()),
+    ]
 }
 
 /// Verify the store's structure and all of its data

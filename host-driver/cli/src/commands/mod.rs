@@ -5,6 +5,7 @@ mod batch;
 mod collection;
 mod device;
 mod edit;
+mod fault;
 mod function;
 mod map;
 mod objects;
@@ -53,6 +54,7 @@ pub enum Command {
     Prealloc(settings::Prealloc),
     Flush(device::Flush),
     Map(map::Map),
+    Fault(fault::Fault),
 }
 
 impl Command {
@@ -82,6 +84,7 @@ impl Command {
             Self::Quota(command) => command.run(session),
             Self::Prealloc(command) => command.run(session),
             Self::Flush(command) => command.run(session),
+            Self::Fault(command) => command.run(session),
             Self::Map(command) => command.run(session, out),
         }
     }

@@ -3,6 +3,7 @@
 mod ageing;
 mod data;
 mod figures;
+mod flash;
 mod plot;
 mod scale;
 mod wofs;
@@ -35,6 +36,8 @@ enum Group {
     },
     /// Inserts into Wofs against a rewrite, and conflicts between its writers
     Wofs,
+    /// Erases, reads and wear on flash, beside ekv, sequential-storage and littlefs2
+    Flash,
     /// One sample of `scale`, which needs a process of its own
     #[command(hide = true)]
     ScaleSample { objects: u64, ids: scale::Ids },
@@ -46,6 +49,7 @@ fn main() {
     match group {
         Group::Scale => scale::measure(&figures),
         Group::Wofs => wofs::measure(&figures),
+        Group::Flash => flash::measure(&figures),
         Group::ScaleSample { objects, ids } => scale::sample(objects, ids),
         Group::Data { full_ageing: Some(plot) } => ageing::measure(&figures, Some(&plot)),
         Group::Data { full_ageing: None } => {
