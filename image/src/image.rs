@@ -6,7 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
-use osd_core::{Completion, Device, Platform, Request};
+use osd_core::{Allowance, Completion, Device, Engine, Job, Platform, Request, Step};
 use osd_flash::sim::Simulator;
 use osd_flash::{Flash, Geometry};
 use osd_protocol::{Cause, Sense};
@@ -34,11 +34,22 @@ pub struct Options {
     pub observer: Option<Observer>,
     /// The medium.
     pub media: Media,
+    /// What runs functions, if not the interpreter.
+    pub engine: Option<Arc<dyn Engine>>,
+    /// Drop all keys and security methods, as after losing the master key. The data stays.
+    pub forget_keys: bool,
 }
 
 impl Default for Options {
     fn default() -> Self {
-        Self { memory: 64 << 20, salvage: false, observer: None, media: Media::default() }
+        Self {
+            memory: 64 << 20,
+            salvage: false,
+            observer: None,
+            media: Media::default(),
+            engine: None,
+            forget_keys: false,
+        }
     }
 }
 
@@ -187,7 +198,11 @@ impl Image {
         let host = Host { observer: options.observer.take().map(Mutex::new).map(Arc::new) };
         let chip = if let Hardware::Chip(chip) = &hardware { Some(chip.clone()) } else { None };
         let running = Some(run(hardware, boot, host.clone(), &options)?);
-        Ok(Self { running, chip, host, options, path: path.to_owned() })
+        let mut image = Self { running, chip, host, options, path: path.to_owned() };
+        if image.options.forget_keys {
+            image.device(|device| device.forget_keys())??;
+        }
+        Ok(image)
     }
 
     /// Lets the firmware work, and restarts it if the power was cut meanwhile.
@@ -218,8 +233,18 @@ impl Image {
     /// Runs a request; see [`Device::execute`].
     pub fn execute(&mut self, request: Request<'_>) -> Completion {
         let completion = self.device(|device| device.execute(request));
-        completion
-            .unwrap_or_else(|sense| Completion { sense: Some(sense), ..Completion::default() })
+        completion.unwrap_or_else(Completion::from)
+    }
+
+    /// Starts a request; see [`Device::start`].
+    pub fn begin(&mut self, request: Request<'_>) -> Step {
+        self.device(|device| device.start(request)).unwrap_or_else(|sense| Step::Done(sense.into()))
+    }
+
+    /// Goes on with a request; see [`Device::resume`].
+    pub fn resume(&mut self, job: Job, data_in: &mut [u8]) -> Step {
+        self.device(|device| device.resume(job, data_in))
+            .unwrap_or_else(|sense| Step::Done(sense.into()))
     }
 
     /// Makes all completed commands durable.

@@ -16,4 +16,4 @@ pub use error::Error;
 pub use fault::Fault;
 pub use image::{Image, MAX_TRANSFER, Options};
 pub use media::{Media, MediaKind};
-pub use osd_core::{Completion, Exchange, Request};
+pub use osd_core::{Completion, Exchange, Job, Request, Step};

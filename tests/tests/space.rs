@@ -131,7 +131,7 @@ fn upload(rig: &Rig, step: Upload, start: usize, data: &[u8]) -> Result<Vec<u8>,
     let data_out = &[&envelope::header(&cdb, 16), &parameters[..length], data].concat();
     let cdb = &Envelope { collect: false, tag: 0, length: data_out.len() as u32 }.encode();
     let done = rig.request(Request { nexus: 7, cdb, data_out, data_in: &mut reply });
-    done.sense.map_or(Ok(reply[..done.data_in_len].to_vec()), Err)
+    done.sense.map_or(Ok(reply[..done.data_in_len].to_vec()), |sense| Err(*sense))
 }
 
 #[test]

@@ -22,7 +22,7 @@ fn scsi(rig: &Rig, nexus: u64, cdb: &[u8], data_out: &[u8], room: usize) -> Repl
     let mut data_in = vec![0xee; room];
     let done = rig.request(Request { nexus, cdb, data_out, data_in: &mut data_in });
     data_in.truncate(done.data_in_len);
-    (data_in, done.sense)
+    (data_in, done.sense.map(|sense| *sense))
 }
 
 fn send(rig: &Rig, nexus: u64, tag: u32, sent: &[u8], room: usize) -> Reply {

@@ -4,7 +4,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use osd_image::Image;
+use osd_image::{Completion, Image, Request, Step};
 use parking_lot::Mutex;
 
 /// A handle on the image. The lock is fair, so a busy client starves neither the others nor the
@@ -24,6 +24,21 @@ impl Device {
         // is no worse than being killed.
         catch_unwind(AssertUnwindSafe(|| work(&mut image)))
             .unwrap_or_else(|_| std::process::abort())
+    }
+
+    /// Runs a request. Its functions run without the lock, so other clients do not wait for them.
+    pub fn execute(&self, request: Request<'_>) -> Completion {
+        let mut step =
+            self.with(|image| image.begin(Request { data_in: &mut *request.data_in, ..request }));
+        loop {
+            match step {
+                Step::Done(completion) => return completion,
+                Step::Waiting(mut job) => {
+                    while job.work() {}
+                    step = self.with(|image| image.resume(job, request.data_in));
+                }
+            }
+        }
     }
 
     /// Closes the image, which takes the last handle.

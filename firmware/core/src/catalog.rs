@@ -9,6 +9,7 @@ use osd_protocol::{Cause, FIRST_ID, ObjectId, ObjectKind};
 use osd_store::{Address, ForkId, Medium, Placement, Region, Run, Store};
 use serde::{Deserialize, Serialize};
 
+use crate::functions::Watches;
 use crate::refusal::{Refusal, Result, ensure};
 
 pub mod realm {
@@ -21,8 +22,26 @@ pub mod realm {
     pub const MEMBERS: u8 = 3;
     /// User objects, and all that record commands can name.
     pub const OBJECTS: u8 = 4;
+    /// Under each function, a record for each user object or collection that depends on it.
+    pub const USES: u8 = 5;
+    /// The same for the root and for partitions, in container 0.
+    pub const UPPER_USES: u8 = 6;
+    /// Function objects. A format erases the realms up to this one.
+    pub const FUNCTIONS: u8 = 7;
+    /// Security methods, and in container 0 trusted vendors and the horizon of nonces.
+    pub const POLICY: u8 = 8;
+    pub const KEYS: u8 = 9;
+    pub const TAGS: u8 = 10;
     /// The realms in which a container is a partition's contents.
-    pub const CONTENTS: [u8; 3] = [COLLECTIONS, MEMBERS, OBJECTS];
+    pub const CONTENTS: [u8; 4] = [COLLECTIONS, MEMBERS, OBJECTS, USES];
+}
+
+/// The store's marks. Without one, there is no need to look, and so no damage can be in the way.
+pub mod mark {
+    /// A key has been set.
+    pub const KEYS: u32 = 1;
+    /// A function has been bound.
+    pub const BINDINGS: u32 = 2;
 }
 
 pub mod space {
@@ -36,6 +55,8 @@ pub mod space {
     pub const FORKS: u8 = 3;
     /// A record for each upload, which goes when the object does.
     pub const UPLOADS: u8 = 4;
+    /// In place of [`DATA`], for data that has gone through codecs.
+    pub const CHUNKS: u8 = 5;
 }
 
 const MAX_HEADER: usize = 160;
@@ -80,6 +101,12 @@ pub struct Header {
     quotas: [u64; 5],
     /// Complemented, so that zero is "obey the CDB".
     timestamp_bypass: u8,
+    /// Functions are bound to it.
+    pub bound: bool,
+    /// Its data lies in [`space::CHUNKS`].
+    pub encoded: bool,
+    /// Of a partition: a function has been bound to one of its collections.
+    pub bound_collections: bool,
 }
 
 impl Header {
@@ -110,7 +137,8 @@ pub struct Object {
 
 impl Object {
     pub fn data(&self) -> ForkId {
-        user_fork(self.id, space::DATA, self.header.stream)
+        let space = if self.header.encoded { space::CHUNKS } else { space::DATA };
+        ForkId { space, fork: self.header.stream, ..home(ObjectKind::User, self.id).fork }
     }
 
     pub fn data_at(&self, record: u64) -> Address {
@@ -151,7 +179,8 @@ pub fn members(collection: ObjectId) -> ForkId {
 /// The object that a fork of any realm belongs to.
 pub fn owner(fork: ForkId) -> ObjectId {
     match fork.realm {
-        realm::DEVICE => ObjectId::ROOT,
+        realm::DEVICE | realm::UPPER_USES => ObjectId::ROOT,
+        realm::USES | realm::POLICY | realm::KEYS => ObjectId::partition(fork.container),
         realm::PARTITIONS => ObjectId::partition(fork.object),
         _ => ObjectId::new(fork.container, fork.object),
     }
@@ -163,6 +192,9 @@ fn home(kind: ObjectKind, id: ObjectId) -> Address {
         ObjectKind::Root => (realm::DEVICE, 0, 0),
         ObjectKind::Partition => (realm::PARTITIONS, 0, id.partition),
         ObjectKind::Collection => (realm::COLLECTIONS, id.partition, id.object),
+        ObjectKind::User if id.in_function_partition() => {
+            (realm::FUNCTIONS, id.partition, id.object)
+        }
         ObjectKind::User => (realm::OBJECTS, id.partition, id.object),
     };
     Address { fork: ForkId { realm, container, object, space: space::HEADER, fork: 0 }, record: 0 }
@@ -189,6 +221,9 @@ pub fn one_record(at: Address) -> Region {
 /// The store, with the headers that were used last.
 pub struct Catalog<'m, M> {
     pub store: Store<'m, M>,
+    pub watches: Watches,
+    /// A partition whose objects are known to inherit no functions.
+    pub plain_partition: Option<u64>,
     cache: [Option<(ForkId, Option<Header>)>; CACHED_HEADERS],
     /// By partition, folded: changes whenever an object comes or goes.
     generations: [u32; GENERATIONS],
@@ -198,7 +233,14 @@ pub struct Catalog<'m, M> {
 impl<'m, M: Medium> Catalog<'m, M> {
     pub fn new(store: Store<'m, M>, random: u32) -> Self {
         let (cache, generations) = ([None; CACHED_HEADERS], [random; GENERATIONS]);
-        let mut catalog = Self { store, cache, generations, next_incarnation: random };
+        let mut catalog = Self {
+            store,
+            watches: Watches::default(),
+            plain_partition: None,
+            cache,
+            generations,
+            next_incarnation: random,
+        };
         catalog.apply_preallocation();
         catalog
     }
@@ -217,12 +259,15 @@ impl<'m, M: Medium> Catalog<'m, M> {
 
     /// Erases whole objects.
     pub fn erase_objects(&mut self, region: Region) -> Result<()> {
-        self.forget_headers();
+        self.cache.fill(None);
+        self.watches
+            .disturb(|id| (region.first..=region.last).contains(&home(ObjectKind::User, id)));
         Ok(self.store.erase(region)?)
     }
 
     pub fn forget_headers(&mut self) {
         self.cache.fill(None);
+        self.plain_partition = None;
     }
 
     /// A list identifier that holds until the partition's objects, or for 0 the partitions, change.
@@ -323,6 +368,14 @@ impl<'m, M: Medium> Catalog<'m, M> {
     pub fn any(&mut self, id: ObjectId) -> Result<Object> {
         if id == ObjectId::ROOT {
             return self.root();
+        }
+        if id.in_function_partition() {
+            return match id.object {
+                // Function partitions are always there, and have no header.
+                0 => Ok(Object { id, kind: ObjectKind::Partition, header: Header::default() }),
+                FIRST_ID.. => Ok(self.find(ObjectKind::User, id)?.ok_or(Cause::NoSuchFunction)?),
+                _ => Err(Cause::ReservedPartitionId.into()),
+            };
         }
         ensure(id.partition >= FIRST_ID, Cause::ReservedPartitionId)?;
         if id.object >= FIRST_ID {

@@ -1,14 +1,15 @@
 //! A command whose form has been checked, as far as that takes no look at the store.
 
-use osd_protocol::attribute::{ALL, AttributeId};
+use osd_protocol::attribute::{ALL, AttributeId, page};
 use osd_protocol::attribute_list::{self, ListType};
 use osd_protocol::cdb::{self, Action, AttributeParameters, Cdb, Span};
 use osd_protocol::continuation::{self, SCATTER_GATHER};
+use osd_protocol::record::Operation;
 use osd_protocol::segments::{Distribution, Segments};
 use osd_protocol::{Cause, ObjectId, Sense, vendor};
 
 use crate::attributes::Setting;
-use crate::limits::{MAX_ATTRIBUTES, MAX_SEGMENTS, TransferLimits, at_most};
+use crate::limits::{MAX_ATTRIBUTES, MAX_BATCH, MAX_SEGMENTS, TransferLimits, at_most};
 use crate::refusal::{Result, ensure, invalid_field, unsupported_option};
 
 /// The attributes to get.
@@ -53,19 +54,19 @@ impl<'a> Command<'a> {
         ensure(matches!(cdb.timestamps, 0 | cdb::KEEP_TIMESTAMPS), invalid_field(12))?;
 
         let extension_length = match action {
-            // These keep other things in that field.
-            List | ListCollection | ReadMap => 0,
-            Read | Write | CreateAndWrite | CopyUserObjects | Query => cdb.extension.get(),
-            Records | Probe | Upload | Check | Extents => cdb.extension.get(),
-            _ if cdb.extension == 0 => 0,
+            Read | Write | CreateAndWrite | CopyUserObjects | Query => cdb.parameters_length(),
+            Records | Probe | Upload | Check | Extents | PolicyTag => cdb.parameters_length(),
+            _ if cdb.parameters_length() == 0 => 0,
             _ => return Err(Cause::MalformedContinuation.into()),
         };
-        let split = data_out.split_at_checked(extension_length as usize);
+        let split = data_out.split_at_checked(extension_length);
         let (extension, payload) = split.ok_or(Sense::new(Cause::BufferTooShort).at(48))?;
         let allocation = match action {
             Read | List | ListCollection | ReadMap | Query | Records | Probe | Check | Extents => {
                 cdb.length.get()
             }
+            PolicyTag => cdb.length.get(),
+            SetMasterKey => cdb.length.get() & u64::from(u32::MAX),
             Upload if matches!(vendor::decode(extension)?, vendor::Upload::Begin { .. }) => {
                 cdb.length.get()
             }
@@ -74,7 +75,7 @@ impl<'a> Command<'a> {
         let mut command = Self {
             cdb,
             action,
-            id: cdb.id(),
+            id: cdb.addressed(),
             extension,
             payload,
             allocation: allocation.min(data_in_size as u64) as usize,
@@ -85,6 +86,10 @@ impl<'a> Command<'a> {
             limits,
         };
         command.decode_attributes(data_out, data_in_size)?;
+        // The keys that sign these vouch for nothing else.
+        let bare = command.sets().next().is_none()
+            && command.pages_to_get().all(|page| page == page::CURRENT_COMMAND);
+        ensure(bare || !matches!(action, SetKey | SetMasterKey), invalid_field(52))?;
         Ok(command)
     }
 
@@ -148,6 +153,24 @@ impl<'a> Command<'a> {
     pub fn names(&self) -> impl Iterator<Item = AttributeId> + use<'a> {
         let entries = if let Get::List(entries) = self.get { entries } else { &[] };
         attribute_list::names(entries).into_iter().flatten()
+    }
+
+    /// The page of each attribute to get.
+    pub fn pages_to_get(&self) -> impl Iterator<Item = u32> + use<'a> {
+        let page = if let Get::Page(page) = self.get { Some(page) } else { None };
+        page.into_iter().chain(self.names().map(|id| id.page))
+    }
+
+    /// The members of a batch. The first error ends them.
+    pub fn operations(&self) -> impl Iterator<Item = Result<Operation>> + Clone + use<'a> {
+        let (mut bytes, mut count) = (self.extension, 0);
+        core::iter::from_fn(move || {
+            let mut rest = Some(core::mem::take(&mut bytes)).filter(|rest| !rest.is_empty())?;
+            count += 1;
+            let operation = at_most(count, MAX_BATCH, Cause::BatchTooLarge)
+                .and_then(|()| Ok(vendor::take(&mut rest)?));
+            Some(operation.inspect(|_| bytes = rest))
+        })
     }
 
     pub fn start(&self) -> u64 {

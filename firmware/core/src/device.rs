@@ -1,17 +1,21 @@
 //! The device as its transport sees it.
 
+use alloc::sync::Arc;
+
 use osd_protocol::envelope::{self, Envelope};
-use osd_protocol::{Cause, Sense};
+use osd_protocol::{Cause, Sense, SenseData};
+use osd_runtime::Engine;
 use osd_store::{Medium, Store};
 
 use crate::catalog::Catalog;
-use crate::command::Command;
-use crate::limits::{TransferLimits, UPLOAD_GRACE_MS, UPLOAD_LIFETIME_MS, WORK_BUFFER, at_most};
+use crate::functions::{Allowance, Functions};
+use crate::limits::{MIN_MEMORY, TransferLimits, UPLOAD_LIFETIME_MS, WORK_BUFFER, at_most};
 use crate::parking::Parking;
-use crate::refusal::{Refusal, Result, ensure};
-use crate::task::Task;
+use crate::refusal::Result;
+use crate::security::Gate;
+use crate::unit::{Job, Step, Unit};
 use crate::uploads::Uploads;
-use crate::{Exchange, Platform, discovery};
+use crate::{Platform, discovery};
 
 /// The nodes of removed data that one [`Device::tick`] frees.
 const RECLAIM_STEPS: usize = 256;
@@ -36,15 +40,15 @@ pub struct Completion {
     /// The bytes of data-in that hold the reply. The rest must not reach the initiator.
     pub data_in_len: usize,
     /// The reason for CHECK CONDITION; `None` is GOOD.
-    pub sense: Option<Sense>,
+    pub sense: Option<SenseData>,
     /// The request may be completed only after [`Device::flush`], and with its error if it fails.
     /// Many requests can share that flush.
     pub needs_flush: bool,
 }
 
-impl From<Refusal> for Completion {
-    fn from(refusal: Refusal) -> Self {
-        Self { sense: Some(refusal.0), ..Self::default() }
+impl From<Sense> for Completion {
+    fn from(sense: Sense) -> Self {
+        Self { sense: Some(sense.into()), ..Self::default() }
     }
 }
 
@@ -54,25 +58,16 @@ pub struct Device<'m, M, P> {
     unit: Unit<'m, M, P>,
 }
 
-/// What runs OSD commands.
-struct Unit<'m, M, P> {
-    catalog: Catalog<'m, M>,
-    uploads: Uploads,
-    platform: P,
-    work: &'m mut [u8],
-    limits: TransferLimits,
-    boot: u64,
-}
-
 impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
     /// A device on `store` that moves at most `max_transfer` bytes a request in each direction.
     ///
-    /// `memory` is [`WORK_BUFFER`] bytes of scratch space, or an eighth of it if that is more. The
-    /// rest holds parked commands, and should have room for `max_transfer` bytes.
+    /// Of `memory`, about an eighth is scratch space and a sixteenth remembers nonces, and
+    /// [`MIN_MEMORY`] at least. The rest holds parked commands, and should have room for
+    /// `max_transfer` bytes. Functions run on the interpreter, and take their memory from the heap.
     ///
     /// # Panics
     ///
-    /// If `memory` is shorter than [`WORK_BUFFER`].
+    /// If `memory` is shorter than [`MIN_MEMORY`].
     pub fn new(
         store: Store<'m, M>,
         mut platform: P,
@@ -80,54 +75,93 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         memory: &'m mut [u8],
     ) -> Self {
         let work = (memory.len() / 8 / WORK_BUFFER).clamp(1, 16) * WORK_BUFFER;
-        let (work, arena) = memory.split_at_mut(work);
+        let (work, rest) = memory.split_at_mut(work);
+        let (nonces, arena) = rest.split_at_mut((rest.len() / 16).max(MIN_MEMORY - WORK_BUFFER));
         let catalog = Catalog::new(store, platform.random() as u32);
+        let gate = Gate::new(catalog, nonces, [platform.random(), platform.random()]);
+        let (uploads, functions) = (Uploads::new(), Functions::default());
         let limits = TransferLimits::new(max_transfer);
-        let boot = platform.random();
-        let unit = Unit { boot, catalog, uploads: Uploads::new(), platform, work, limits };
+        let unit = Unit { gate, uploads, functions, platform, work, limits };
         Self { parking: Parking::new(arena), unit }
+    }
+
+    /// Runs functions on another engine, or within other limits.
+    pub fn set_engine(&mut self, engine: Arc<dyn Engine>, allowance: Allowance) {
+        self.unit.functions = Functions::new(engine, allowance);
     }
 
     /// Runs a request to its end. What it changed is on the medium, but may not be flushed.
     pub fn execute(&mut self, request: Request<'_>) -> Completion {
-        self.dispatch(request).unwrap_or_else(Completion::from)
+        let mut step = self.start(Request { data_in: &mut *request.data_in, ..request });
+        loop {
+            match step {
+                Step::Done(completion) => return completion,
+                Step::Waiting(mut job) => {
+                    while job.work() {}
+                    step = self.resume(job, request.data_in);
+                }
+            }
+        }
+    }
+
+    /// As [`Self::execute`], but it stops where the request needs functions. Other requests can
+    /// run while those do.
+    pub fn start(&mut self, request: Request<'_>) -> Step {
+        self.dispatch(request).unwrap_or_else(|refusal| Step::Done(refusal.0.into()))
+    }
+
+    /// Goes on with a request. `data_in` is as large as the request's, but need not be the same.
+    pub fn resume(&mut self, job: Job, data_in: &mut [u8]) -> Step {
+        self.unit.resume(job, data_in).unwrap_or_else(|refusal| Step::Done(refusal.0.into()))
     }
 
     /// Makes all completed commands durable.
     pub fn flush(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.catalog.store.flush().map_err(|error| Refusal::from(error).0)
+        self.unit.gate.flush().map_err(|refusal| refusal.0)
     }
 
-    /// Does a bounded step of background work: it flushes, drops idle uploads and frees removed
+    /// Does a bounded step of background work: it flushes, drops what lies idle and frees removed
     /// data. Call it a few times a second, and again at once if it returns true.
     pub fn tick(&mut self) -> core::result::Result<bool, Sense> {
-        let Unit { catalog, uploads, platform, .. } = &mut self.unit;
+        let Unit { gate, uploads, functions, platform, .. } = &mut self.unit;
+        functions.drop_idle(platform.now());
         uploads.drop_idle(platform.now(), UPLOAD_LIFETIME_MS);
-        uploads.sweep(catalog);
-        self.flush()?;
-        self.unit.catalog.store.reclaim(RECLAIM_STEPS).map_err(|error| Refusal::from(error).0)
+        gate.sweep(uploads);
+        gate.flush().and_then(|()| gate.reclaim(RECLAIM_STEPS)).map_err(|refusal| refusal.0)
     }
 
-    /// Forgets a connection's parked commands and unfinished uploads.
+    /// Forgets a connection's parked commands, unfinished uploads and key exchange.
     pub fn disconnect(&mut self, nexus: u64) {
         self.parking.disconnect(nexus);
         self.unit.uploads.disconnect(nexus);
+        self.unit.gate.disconnect(nexus);
+    }
+
+    /// Drops all keys and security methods, and leaves the data. No command can do this: it is for
+    /// the owner of the medium who has lost the master key.
+    pub fn forget_keys(&mut self) -> core::result::Result<(), Sense> {
+        self.unit.gate.forget_keys().map_err(|refusal| refusal.0)
     }
 
     /// Makes everything durable, in a form that is quick to mount. The device stays usable.
     pub fn shut_down(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.catalog.store.shut_down().map_err(|error| Refusal::from(error).0)
+        self.unit.gate.shut_down().map_err(|refusal| refusal.0)
     }
 
-    fn dispatch(&mut self, request: Request<'_>) -> Result<Completion> {
+    fn dispatch(&mut self, request: Request<'_>) -> Result<Step> {
         let Request { nexus, cdb, data_out, data_in } = request;
         let unit = &mut self.unit;
         let envelope = match Envelope::decode(cdb) {
             Err(Sense { cause: Cause::UnknownOperation, .. }) => {
-                let statistics = unit.catalog.store.statistics();
-                let data_in_len =
-                    discovery::answer(cdb, &statistics, unit.token(nexus), unit.limits, data_in)?;
-                return Ok(Completion { data_in_len, ..Completion::default() });
+                let statistics = unit.gate.statistics();
+                let data_in_len = discovery::answer(
+                    cdb,
+                    &statistics,
+                    unit.gate.token(nexus),
+                    unit.limits,
+                    data_in,
+                )?;
+                return Ok(Step::Done(Completion { data_in_len, ..Completion::default() }));
             }
             envelope => envelope?,
         };
@@ -136,66 +170,14 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         if envelope.collect {
             let data_in = data_in.get_mut(..length).ok_or(Cause::BufferTooShort)?;
             let sent = self.parking.collect(nexus, tag, unit.platform.now())?;
-            return unit.run(nexus, sent, data_in);
+            return unit.start(nexus, sent, data_in);
         }
         let sent = data_out.get(..length).ok_or(Cause::BufferTooShort)?;
         if tag == 0 {
-            return unit.run(nexus, sent, data_in);
+            return unit.start(nexus, sent, data_in);
         }
         envelope::open(sent)?;
         self.parking.park(nexus, tag, unit.platform.now(), sent)?;
-        Ok(Completion::default())
-    }
-}
-
-impl<M: Medium, P: Platform> Unit<'_, M, P> {
-    /// Names a connection, in this run of the device.
-    fn token(&self, nexus: u64) -> [u8; 16] {
-        (u128::from(self.boot) << 64 | u128::from(nexus)).to_be_bytes()
-    }
-
-    /// Runs what an envelope brought.
-    fn run(&mut self, nexus: u64, sent: &[u8], data_in: &mut [u8]) -> Result<Completion> {
-        let (cdb, data_in_size, data_out) = envelope::open(sent)?;
-        let mut attempt = || {
-            at_most(data_in_size, self.limits.max_transfer, Cause::TransferTooLarge)?;
-            ensure(data_in_size <= data_in.len(), Cause::BufferTooShort)?;
-            let command = Command::decode(cdb, data_out, data_in_size, self.limits)?;
-            let data_in = &mut data_in[..data_in_size];
-            match self.transact(nexus, &command, data_in) {
-                Err(refusal) if refusal.0.cause == Cause::DeviceFull && self.find_room() => {
-                    self.transact(nexus, &command, data_in)
-                }
-                result => result,
-            }
-        };
-        let completion = attempt().unwrap_or_else(|refusal| refusal.about(cdb.id()).into());
-        self.platform.observe(&Exchange {
-            nexus,
-            cdb: cdb.bytes(),
-            data_out,
-            data_in_size,
-            data_in: &data_in[..completion.data_in_len],
-            sense: completion.sense.as_ref(),
-        });
-        Ok(completion)
-    }
-
-    fn transact(
-        &mut self,
-        nexus: u64,
-        command: &Command<'_>,
-        data_in: &mut [u8],
-    ) -> Result<Completion> {
-        self.uploads.sweep(&mut self.catalog);
-        let Self { catalog, uploads, platform, work, limits, .. } = self;
-        Task::new(catalog, uploads, platform, work, *limits, nexus, command).run(data_in)
-    }
-
-    /// Frees whatever can be, and returns whether that was anything.
-    fn find_room(&mut self) -> bool {
-        self.uploads.drop_idle(self.platform.now(), UPLOAD_GRACE_MS);
-        self.uploads.sweep(&mut self.catalog);
-        self.catalog.store.free_all() == Ok(true)
+        Ok(Step::Done(Completion::default()))
     }
 }

@@ -8,6 +8,9 @@ use crate::refusal::Result;
 /// The least scratch memory that a device needs: it must hold the longest attribute.
 pub const WORK_BUFFER: usize = 64 << 10;
 
+/// The least memory that a device can be lent.
+pub const MIN_MEMORY: usize = WORK_BUFFER + 16 * crate::security::NONCE_SET_SIZE;
+
 pub const MAX_SEGMENTS: u32 = 1 << 18;
 pub const MAX_BATCH: usize = 1024;
 /// Entries of an attribute list, criteria of a query, and sources of a copy.
@@ -20,6 +23,26 @@ pub const MAX_UPLOADS: usize = 64;
 pub const UPLOAD_LIFETIME_MS: u64 = 3_600_000;
 /// When space or upload slots run out, uploads that were idle this long give way.
 pub const UPLOAD_GRACE_MS: u64 = 30_000;
+
+/// How far a nonce's time may be behind the device's clock, and ahead of it.
+pub const OLDEST_NONCE_MS: u64 = 60_000;
+pub const NEWEST_NONCE_MS: u64 = 1_000;
+/// T10 keeps the top bit of a policy access tag for fencing.
+pub const MAX_TAG: u32 = 0x7fff_ffff;
+
+pub const MAX_VENDORS: u32 = 64;
+/// Bytes of a signed function. The engine has a limit of its own for the module in it.
+pub const MAX_FUNCTION: u64 = 1 << 20;
+pub const MAX_PARAMETERS: usize = 1024;
+/// The bindings of one object, and the filters, or the codecs, that apply to one.
+pub const MAX_CHAIN: usize = 8;
+/// The most plain bytes in a new chunk: enough to compress well, few enough for small accesses.
+pub const CHUNK: u64 = 32 << 10;
+/// The chunks that one command decodes, or encodes.
+pub const MAX_CHUNKS: usize = 4096;
+/// How often a command's functions start again because others changed its object.
+pub const MAX_RESTARTS: u32 = 8;
+pub const CURSOR_LIFETIME_MS: u64 = 60_000;
 
 /// The limits that depend on the memory that the device was lent.
 #[derive(Clone, Copy, Debug)]

@@ -1,12 +1,19 @@
 //! What the device needs from its surroundings, besides a medium.
 
-use osd_protocol::Sense;
+use osd_protocol::attribute_list::{self, HEADER_LENGTH};
+use osd_protocol::cdb::{AttributeParameters, Cdb, Span};
+use osd_protocol::{SenseData, attribute};
 
 /// Clock, randomness and an optional listener.
 pub trait Platform {
     /// Milliseconds since 1970. It may jump.
     fn now(&mut self) -> u64;
-    /// A number that clients cannot predict.
+    /// Sets the clock, if this is a platform that has no other way to learn the time.
+    fn set_clock(&mut self, _now: u64) -> bool {
+        false
+    }
+    /// A number that nobody can predict, and that no restart repeats. Keys and the nonces of
+    /// ciphers are made of these.
     fn random(&mut self) -> u64;
     /// Hears of each OSD command once it has run.
     fn observe(&mut self, _exchange: &Exchange<'_>) {}
@@ -17,8 +24,8 @@ pub trait Platform {
 pub struct Exchange<'a> {
     /// The connection that it came on.
     pub nexus: u64,
-    /// The 236-byte CDB.
-    pub cdb: &'a [u8],
+    /// The CDB. Under CAPKEY its signature is a secret.
+    pub cdb: &'a Cdb,
     /// The command's data-out buffer.
     pub data_out: &'a [u8],
     /// The size of its data-in buffer.
@@ -26,5 +33,26 @@ pub struct Exchange<'a> {
     /// What it put there.
     pub data_in: &'a [u8],
     /// The sense data, unless the status is GOOD.
-    pub sense: Option<&'a Sense>,
+    pub sense: Option<&'a SenseData>,
+}
+
+impl Exchange<'_> {
+    /// Whether its attributes may include the parameters of a function, which can be keys.
+    pub fn holds_secrets(&self) -> bool {
+        let secret = attribute::is_secret;
+        let entries = |span: Span| {
+            let list = self.data_out.get(usize::try_from(span.offset).ok()?..)?;
+            list.get(HEADER_LENGTH.min(span.length as usize)..span.length as usize)
+        };
+        match self.cdb.attributes() {
+            Ok(AttributeParameters::Inline(id, _)) => secret(id.page),
+            Ok(AttributeParameters::Page { page, set, .. }) => secret(page) || secret(set.page),
+            Ok(AttributeParameters::Lists { get, set, .. }) => {
+                let (Some(get), Some(set)) = (entries(get), entries(set)) else { return true };
+                attribute_list::names(get).into_iter().flatten().any(|id| secret(id.page))
+                    || attribute_list::values(set).any(|it| !it.is_ok_and(|it| !secret(it.0.page)))
+            }
+            Err(_) => true,
+        }
+    }
 }

@@ -37,6 +37,9 @@ impl Object {
 impl<M: Medium> Catalog<'_, M> {
     /// The bytes that a partition's objects and collections take.
     pub fn partition_usage(&mut self, partition: u64) -> Result<u64> {
+        if ObjectId::partition(partition).in_function_partition() {
+            return Ok(self.store.usage(Region::container(realm::FUNCTIONS, partition))?.bytes);
+        }
         realm::CONTENTS.into_iter().try_fold(0u64, |sum, realm| {
             Ok(sum.saturating_add(self.store.usage(Region::container(realm, partition))?.bytes))
         })

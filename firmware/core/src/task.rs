@@ -1,17 +1,20 @@
 //! One run of a command: its own work and its attributes, as one transaction.
 
 use osd_protocol::cdb::{self, Action};
+use osd_protocol::security::Signer;
 use osd_protocol::{Cause, ObjectId, ObjectKind, Progress, Sense, Writer};
 use osd_store::{Intent, Medium};
 
+use crate::Platform;
 use crate::attributes::Setting;
 use crate::catalog::{Catalog, Object, Time};
 use crate::command::Command;
+use crate::functions::{Functions, Prepared, Work};
 use crate::limits::TransferLimits;
 use crate::quota::Budget;
 use crate::refusal::Result;
+use crate::security::{AgreedKey, Pass, Rights};
 use crate::uploads::{Upload, Uploads};
-use crate::{Completion, Platform};
 
 /// What must wait until the transaction has committed, because an abort could not undo it.
 #[derive(Default)]
@@ -19,51 +22,83 @@ pub struct Afterwards {
     pub upload: Option<Upload>,
     pub ended_upload: Option<u64>,
     pub reread_preallocation: bool,
+    /// No power cut may undo a change of who can do what.
+    pub flush: bool,
     /// The object whose data was read.
     pub data_accessed: Option<(ObjectKind, ObjectId)>,
     /// The object whose attributes were read.
     pub attributes_accessed: Option<(ObjectKind, ObjectId)>,
 }
 
-pub struct Task<'a, 'm, M> {
-    pub catalog: &'a mut Catalog<'m, M>,
+/// What a task works with, beside what its pass gives it.
+pub struct Surroundings<'a> {
     pub uploads: &'a mut Uploads,
+    pub functions: &'a mut Functions,
     pub platform: &'a mut dyn Platform,
     pub work: &'a mut [u8],
     pub limits: TransferLimits,
     pub nexus: u64,
+    pub signer: Option<&'a Signer>,
+    pub prepared: &'a mut Prepared,
+    pub wanted: &'a mut Option<Work>,
+}
+
+/// What a command that took effect has to say.
+pub struct Outcome {
+    /// The bytes of data-in before the retrieved attributes, and in them.
+    pub lengths: [usize; 2],
+    /// Why a read moved less than was asked.
+    pub short: Option<Sense>,
+    pub needs_flush: bool,
+}
+
+pub struct Task<'a, 'm, M> {
+    pub catalog: &'a mut Catalog<'m, M>,
+    pub agreed: &'a mut Option<AgreedKey>,
     pub command: &'a Command<'a>,
+    pub rights: Rights,
+    pub uploads: &'a mut Uploads,
+    pub functions: &'a mut Functions,
+    pub platform: &'a mut dyn Platform,
+    pub work: &'a mut [u8],
+    pub limits: TransferLimits,
+    pub nexus: u64,
+    pub signer: Option<&'a Signer>,
+    /// What functions have worked out for the command, and what they are still to do.
+    pub prepared: &'a mut Prepared,
+    pub wanted: &'a mut Option<Work>,
+    /// The changes of encoded data that it has come to.
+    pub edits: u64,
     /// The object that the attributes are of: the one addressed, or the last one created.
     pub subject: ObjectId,
     pub append_address: u64,
     pub stored_before: u64,
     pub budget: Option<Budget>,
-    /// The bytes moved, if a read passed the end.
-    pub short_read: Option<u64>,
+    /// Why a read moved less than was asked.
+    pub short_read: Option<Cause>,
     pub afterwards: Afterwards,
     now: Option<u64>,
 }
 
 impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
-    pub fn new(
-        catalog: &'a mut Catalog<'m, M>,
-        uploads: &'a mut Uploads,
-        platform: &'a mut dyn Platform,
-        work: &'a mut [u8],
-        limits: TransferLimits,
-        nexus: u64,
-        command: &'a Command<'a>,
-    ) -> Self {
+    pub fn new(pass: Pass<'a, 'm, M>, around: Surroundings<'a>) -> Self {
         Self {
-            stored_before: catalog.store.stored_bytes(),
-            catalog,
-            uploads,
-            platform,
-            work,
-            limits,
-            nexus,
-            command,
-            subject: command.id,
+            stored_before: pass.catalog.store.stored_bytes(),
+            catalog: pass.catalog,
+            agreed: pass.agreed,
+            command: pass.command,
+            rights: pass.rights,
+            uploads: around.uploads,
+            functions: around.functions,
+            platform: around.platform,
+            work: around.work,
+            limits: around.limits,
+            nexus: around.nexus,
+            signer: around.signer,
+            prepared: around.prepared,
+            wanted: around.wanted,
+            edits: 0,
+            subject: pass.command.id,
             append_address: 0,
             budget: None,
             short_read: None,
@@ -72,39 +107,37 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
         }
     }
 
-    pub fn run(mut self, data_in: &mut [u8]) -> Result<Completion> {
+    pub fn run(mut self, data_in: &mut [u8]) -> Result<Outcome> {
+        use Action::{Flush, FlushCollection, FlushOsd, FlushPartition};
         let command = self.command;
         let (front, back) = data_in.split_at_mut(command.retrieved.start.max(command.allocation));
         let mut reply = Writer::new(&mut front[..command.allocation]);
         let mut retrieved = Writer::new(&mut back[..command.retrieved.len()]);
         let done = self.transact(&mut reply, &mut retrieved);
         done.inspect_err(|_| self.catalog.abort())?;
+        let flushes = matches!(command.action, Flush | FlushCollection | FlushPartition | FlushOsd);
+        let needs_flush = flushes || self.afterwards.flush || command.cdb.options & cdb::FUA != 0;
         self.finish();
 
-        let data_in_len = match (reply.filled(), retrieved.filled()) {
-            (data, 0) => data,
-            (data, attributes) => {
-                front[data..].fill(0);
-                front.len() + attributes
-            }
-        };
-        let sense = self.short_read.map(|moved| {
-            let mut sense = Sense::new(Cause::ReadPastEnd).about(command.id).with_detail(moved);
+        let short = self.short_read.map(|cause| {
+            let mut sense = Sense::new(cause).about(command.id).with_detail(reply.filled() as u64);
             sense.progress = Progress::Complete;
             sense
         });
-        use Action::{Flush, FlushCollection, FlushOsd, FlushPartition};
-        let flushes = matches!(command.action, Flush | FlushCollection | FlushPartition | FlushOsd);
-        Ok(Completion {
-            data_in_len,
-            sense,
-            needs_flush: flushes || command.cdb.options & cdb::FUA != 0,
-        })
+        let lengths = match (reply.filled(), retrieved.filled()) {
+            (data, 0) => [data, 0],
+            (data, attributes) => {
+                front[data..].fill(0);
+                [front.len(), attributes]
+            }
+        };
+        Ok(Outcome { lengths, short, needs_flush })
     }
 
     fn transact(&mut self, reply: &mut Writer<'_>, retrieved: &mut Writer<'_>) -> Result<()> {
         use Action::*;
         let action = self.command.action;
+        self.try_bindings()?;
         match action {
             FormatOsd | Remove | RemovePartition | RemoveCollection | RemoveMemberObjects => {
                 self.intend(Intent::Remove)?;
@@ -160,6 +193,7 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
             FormatOsd => self.format(),
             CreatePartition => self.create_requested(ObjectKind::Partition).map(drop),
             CreateCollection | CreateTrackingCollection => self.create_collection(),
+            CreateAndWrite if self.command.id.in_function_partition() => self.load_function(),
             CreateAndWrite => self.create_and_write(),
             CopyUserObjects => self.copy(),
             Read => self.read(reply),
@@ -178,6 +212,9 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
             Upload => self.upload(reply),
             Check => self.check(reply),
             Extents => self.extents(reply),
+            SetKey => self.set_key(),
+            SetMasterKey => self.set_master_key(reply),
+            PolicyTag => self.policy_tag(reply),
             _ => Err(Cause::UnsupportedCommand.into()),
         }
     }
@@ -239,8 +276,19 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
         *self.now.get_or_insert_with(|| self.platform.now() & 0xffff_ffff_ffff)
     }
 
+    pub fn random_bytes<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        for part in bytes.chunks_mut(8) {
+            part.copy_from_slice(&self.platform.random().to_le_bytes()[..part.len()]);
+        }
+        bytes
+    }
+
     /// Updates a timestamp, unless that is bypassed, and saves the object.
     pub fn touch(&mut self, object: &mut Object, time: Time) -> Result<()> {
+        if matches!((object.kind, time), (ObjectKind::User, Time::DataModified)) {
+            self.catalog.watches.disturb(|id| id == object.id);
+        }
         if self.updates_timestamps(object.kind, object.id)? {
             object.header.times[time as usize] = self.now();
         }

@@ -23,12 +23,14 @@ pub struct Upload {
     pub length: u64,
     pub informed_size: u64,
     pub version: u64,
+    /// The digest of the codecs that it began with, or 0.
+    pub codecs: u64,
     pub last_used: u64,
 }
 
 impl Upload {
     pub fn data(&self) -> ForkId {
-        user_fork(self.id, space::DATA, self.token)
+        user_fork(self.id, if self.codecs == 0 { space::DATA } else { space::CHUNKS }, self.token)
     }
 }
 
@@ -64,12 +66,14 @@ impl<M: Medium> Catalog<'_, M> {
         let mut words = [[0; 8]; 2];
         self.small_record(listing(token), words.as_flattened_mut())?;
         let [partition, object] = words.map(u64::from_le_bytes);
-        let (id, data) = (ObjectId::new(partition, object), space::DATA);
+        let id = ObjectId::new(partition, object);
         self.store.intend(Intent::Remove);
-        if self.is_upload_intact(id, token)? {
-            self.store.erase(Region::fork(user_fork(id, data, token)))?;
+        for data in [space::DATA, space::CHUNKS] {
+            if self.is_upload_intact(id, token)? {
+                self.store.erase(Region::fork(user_fork(id, data, token)))?;
+            }
+            self.store.release_reservation(user_fork(id, data, token))?;
         }
-        self.store.release_reservation(user_fork(id, data, token))?;
         self.unlist_upload(id, token)?;
         self.commit()
     }

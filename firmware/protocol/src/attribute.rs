@@ -35,6 +35,16 @@ impl AttributeId {
     }
 }
 
+/// The offset of `page` from the first page of its type of object, if it has one.
+pub fn page_offset(page: u32) -> Option<u32> {
+    Some(page - ObjectKind::of_page(page)?.first_page())
+}
+
+/// Whether a page holds the parameters of functions, which may be keys.
+pub fn is_secret(page: u32) -> bool {
+    matches!(page_offset(page), Some(page::PARAMETERS | page::CODEC_PARAMETERS))
+}
+
 impl fmt::Display for AttributeId {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{:#x}:{:#x}", self.page, self.number)
@@ -62,10 +72,27 @@ pub mod page {
     pub const COLLECTIONS: u32 = 4;
     /// Of a collection: the state of commands on its members.
     pub const TRACKING: u32 = 4;
+    /// Security methods, the names of keys, and policy access tags. Setting needs POL/SEC.
+    pub const POLICY: u32 = 5;
     /// Free for applications.
     pub const APPLICATION: core::ops::Range<u32> = 0x1_0000..0x2000_0000;
-    /// Of the root: this device's own attributes.
+    /// Of the root and of a user object: this device's own attributes.
     pub const DEVICE: u32 = 0x2000_0000;
+    /// Each attribute from 1 up holds the [ID](crate::ObjectId::to_bytes) of a function that is
+    /// bound to the object. They run in the order of their numbers. Setting needs POL/SEC.
+    pub const BINDINGS: u32 = 0x2000_0001;
+    /// The parameters of the binding with the same number; setting that clears them. Getting and
+    /// setting need POL/SEC, and a request for all pages leaves this one out.
+    pub const PARAMETERS: u32 = 0x2000_0002;
+    /// Of a user object: as `BINDINGS`, the codecs that its stored data went through.
+    pub const CODECS: u32 = 0x2000_0003;
+    /// Of a user object: as `PARAMETERS`, for `CODECS`.
+    pub const CODEC_PARAMETERS: u32 = 0x2000_0004;
+    /// Of a function: its manifest.
+    pub const FUNCTION: u32 = 0x2000_0005;
+    /// Of the root: each attribute from 1 to 64 can hold the Ed25519 key of a vendor whose
+    /// functions the device accepts. Setting needs POL/SEC.
+    pub const VENDORS: u32 = 0x2000_0006;
     /// Not an offset: the first of the pages that apply to every type.
     pub const ANY_TYPE: u32 = 0xf000_0000;
     /// Not an offset: what the running command did.
@@ -124,6 +151,14 @@ attributes! {
         ATTRIBUTES_ACCESSED TIMESTAMPS 0x2 "attributes accessed";
         ATTRIBUTES_MODIFIED TIMESTAMPS 0x3 "attributes modified";
         TIMESTAMP_BYPASS TIMESTAMPS 0xffff_fffe "timestamp bypass";
+        METHOD POLICY 0x1 "security method";
+        OLDEST_NONCE POLICY 0x2 "oldest valid nonce limit";
+        NEWEST_NONCE POLICY 0x3 "newest valid nonce limit";
+        PARTITION_METHOD POLICY 0x6 "security method of partitions";
+        SUPPORTED_METHODS POLICY 0x7 "supported security methods";
+        ADJUSTABLE_CLOCK POLICY 0x9 "adjustable clock";
+        MASTER_KEY_ID POLICY 0x7ffd "master key ID";
+        ROOT_KEY_ID POLICY 0x7ffe "root key ID";
         FORMAT_VERSION DEVICE 0x1 "format version";
         BLOCK_SIZE DEVICE 0x2 "block size";
         MEDIUM_SIZE DEVICE 0x3 "medium size";
@@ -152,6 +187,10 @@ attributes! {
         DATA_ACCESSED TIMESTAMPS 0x4 "data accessed";
         DATA_MODIFIED TIMESTAMPS 0x5 "data modified";
         TIMESTAMP_BYPASS TIMESTAMPS 0xffff_fffe "timestamp bypass";
+        METHOD POLICY 0x1 "security method";
+        KEY_ID POLICY 0x7fff "partition key ID";
+        WORKING_KEY_ID POLICY 0x8000 "ID of working key 0";
+        TAG POLICY 0x4000_0001 "policy access tag";
     }
     /// Attributes of a collection.
     collection ObjectKind::Collection.first_page() => {
@@ -166,6 +205,7 @@ attributes! {
         DATA_ACCESSED TIMESTAMPS 0x4 "data accessed";
         DATA_MODIFIED TIMESTAMPS 0x5 "data modified";
         MEMBER_COUNT TRACKING 0x10 "member count";
+        TAG POLICY 0x4000_0001 "policy access tag";
     }
     /// Attributes of a user object.
     user ObjectKind::User.first_page() => {
@@ -183,6 +223,15 @@ attributes! {
         ATTRIBUTES_MODIFIED TIMESTAMPS 0x3 "attributes modified";
         DATA_ACCESSED TIMESTAMPS 0x4 "data accessed";
         DATA_MODIFIED TIMESTAMPS 0x5 "data modified";
+        TAG POLICY 0x4000_0001 "policy access tag";
+        FILTER_COUNT DEVICE 0x1 "filters that a read runs";
+    }
+    /// Attributes of a function, which also has a user object's. Its username is its name.
+    function ObjectKind::User.first_page() => {
+        VERSION FUNCTION 0x1 "function version";
+        KIND FUNCTION 0x2 "function kind (0 filter, 1 codec)";
+        SIGNER FUNCTION 0x3 "function signer";
+        DESCRIPTION FUNCTION 0x4 "function description";
     }
     /// Attributes of the running command.
     current 0 => {

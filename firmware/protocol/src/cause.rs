@@ -5,6 +5,7 @@ const MEDIUM: u8 = 0x3;
 const HARDWARE: u8 = 0x4;
 const ILLEGAL: u8 = 0x5;
 const PROTECT: u8 = 0x7;
+const ABORTED: u8 = 0xb;
 
 /// Sense key, additional sense code and qualifier.
 type Code = [u8; 3];
@@ -109,9 +110,47 @@ causes! {
     0x57 ReadOnly [PROTECT, 0x27, 0x00], None, "the device is read-only";
     0x58 NeedsRestart [HARDWARE, 0x44, 0x00], None,
         "the medium failed to flush; the device takes no changes until it is restarted";
+
+    0x60 CredentialRequired CDB_FIELD, Some(82), "the command needs a credential";
+    0x61 BadCredential CDB_FIELD, Some(184),
+        "the signature is wrong, or the credential's key was replaced";
+    0x62 UnsupportedCapability CDB_FIELD, Some(80), "malformed or unsupported capability";
+    0x63 MethodTooWeak CDB_FIELD, Some(82), "the credential's security method is too weak";
+    0x64 CapabilityExpired CDB_FIELD, Some(84), "capability expired";
+    0x65 CapabilityRevoked CDB_FIELD, Some(140), "capability revoked";
+    0x66 PermissionDenied CDB_FIELD, Some(129), "the capability lacks the permission";
+    0x67 OutOfScope CDB_FIELD, Some(129), "the capability does not cover this object";
+    0x68 OutOfAllowedRange CDB_FIELD, Some(129), "the capability does not cover this range";
+    0x69 NonceReused [ILLEGAL, 0x24, 0x06], Some(216), "the command is a replay";
+    0x6a NonceOutOfRange [ILLEGAL, 0x24, 0x07], Some(216),
+        "the command's time is too far from the device's clock";
+    0x6b BadDataSignature [ILLEGAL, 0x26, 0x0f], None, "the signature of the data is wrong";
+    0x6c NoParentKey CDB_FIELD, Some(11), "the key that this depends on is not set";
+    0x6d ClockNotSet CDB_FIELD, Some(84), "the device's clock is not set, so it cannot judge expiry";
+
+    0x70 NoSuchFunction LIST_FIELD, None, "no such function";
+    0x71 BadFunction LIST_FIELD, None, "the function is refused";
+    0x72 UntrustedVendor LIST_FIELD, None, "the device does not trust the function's signer";
+    0x73 FunctionImmutable CDB_FIELD, Some(16),
+        "IDs below 0x10000 hold functions, which can only be loaded, read and removed";
+    0x74 FunctionInUse CDB_FIELD, Some(24), "the function is bound, or stored data depends on it";
+    0x75 FunctionFailed [ABORTED, 0x00, 0x00], None, "a function failed";
+    0x76 HasFunctions CDB_FIELD, Some(24), "the command cannot run the object's functions";
+    0x77 TooManyFunctions LIST_FIELD, None, "too many functions in one chain";
+    0x78 CodecTooLate LIST_FIELD, None,
+        "the codec would miss this command's data; bind it beforehand";
+    0x79 CodecsChanged LIST_FIELD, None, "the object's codecs changed during the upload";
+    0x7a TooManyChunks CDB_FIELD, Some(32), "the command touches too many chunks of encoded data";
+    0x7b ReadUnfinished [RECOVERED, 0x00, 0x16], None, "the filters are still at work; read on";
+    0x7c Busy [ABORTED, 0x2c, 0x07], None, "other commands keep the functions busy; try again";
 }
 
 impl Cause {
+    /// Whether the command took effect, but read less than was asked.
+    pub fn is_recovered(self) -> bool {
+        self.code()[0] == RECOVERED
+    }
+
     /// Whether [`Sense::detail`](crate::Sense::detail) is the limit that was passed.
     pub(crate) fn states_limit(self) -> bool {
         matches!(
@@ -124,6 +163,8 @@ impl Cause {
                 | Self::TooManyUploads
                 | Self::QuotaExceeded
                 | Self::CapacityOutOfRange
+                | Self::TooManyFunctions
+                | Self::TooManyChunks
         )
     }
 }

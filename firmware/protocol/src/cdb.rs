@@ -4,6 +4,7 @@ use zerocopy::big_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use crate::attribute::AttributeId;
+use crate::security::{Capability, Nonce};
 use crate::{Cause, ObjectId, Sense};
 
 /// The size of a CDB.
@@ -102,6 +103,10 @@ actions! {
     RemoveCollection = 0x8896,
     /// Lists a partition's collections, or the members of one, from the ID in `start`.
     ListCollection = 0x8897,
+    /// Replaces a key; see [`KeyRequest`](crate::security::KeyRequest).
+    SetKey = 0x8898,
+    /// A [step](crate::security::MasterStep) towards a new master key.
+    SetMasterKey = 0x8899,
     /// As `Flush`.
     FlushCollection = 0x889a,
     /// As `Flush`.
@@ -131,6 +136,8 @@ actions! {
     Check = 0x8f84,
     /// Lists where data lies on the medium; see [`ExtentItem`](crate::vendor::ExtentItem).
     Extents = 0x8f85,
+    /// Gets or raises a policy access tag; see [`TagRequest`](crate::security::TagRequest).
+    PolicyTag = 0x8f86,
 }
 
 /// A command, field by field as it is on the wire.
@@ -160,9 +167,11 @@ pub struct Cdb {
     /// For the two LIST commands, the list identifier.
     pub extension: U32,
     attributes: [U32; 7],
-    capability: [u8; 104],
-    integrity: [u8; 32],
-    nonce: [u8; 12],
+    /// What the sender may do.
+    pub capability: Capability,
+    pub(crate) integrity: [u8; 32],
+    /// What makes a signed command unique.
+    pub nonce: Nonce,
     integrity_offsets: [U32; 2],
 }
 
@@ -240,9 +249,44 @@ impl Cdb {
         Action::from_code(self.action.get()).ok_or(Cause::UnsupportedCommand.into())
     }
 
-    /// The object that the command addresses.
+    /// The object that the command addresses. The key commands have other uses for part of the ID.
+    pub fn addressed(&self) -> ObjectId {
+        match self.action() {
+            Ok(Action::SetKey) => ObjectId::partition(self.partition.get()),
+            Ok(Action::SetMasterKey) => ObjectId::ROOT,
+            _ => self.id(),
+        }
+    }
+
+    /// Bytes 16 to 31.
     pub fn id(&self) -> ObjectId {
         ObjectId::new(self.partition.get(), self.object.get())
+    }
+
+    /// The length of the continuation or the vendor parameters.
+    pub fn parameters_length(&self) -> usize {
+        use Action::*;
+        match self.action() {
+            // These keep other things in that field.
+            Ok(List | ListCollection | ReadMap | SetKey) => 0,
+            _ => self.extension.get() as usize,
+        }
+    }
+
+    /// Where the integrity blocks lie in data-in and in data-out.
+    pub fn integrity_offsets(&self) -> [Option<usize>; 2] {
+        self.integrity_offsets.map(|offset| usize::try_from(decode_offset(offset.get())?).ok())
+    }
+
+    /// Sets [`Self::integrity_offsets`], which are multiples of 8.
+    pub fn set_integrity_offsets(&mut self, offsets: [Option<usize>; 2]) {
+        let encode = |offset: Option<usize>| encode_offset(offset? as u64);
+        self.integrity_offsets = offsets.map(|at| encode(at).unwrap_or(UNUSED_OFFSET).into());
+    }
+
+    /// Erases the request's check value, which under CAPKEY is as good as a key.
+    pub fn hide_signature(&mut self) {
+        self.integrity = [0; 32];
     }
 
     /// What the command does with attributes.

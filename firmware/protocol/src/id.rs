@@ -31,6 +31,22 @@ impl ObjectId {
     pub const fn partition(partition: u64) -> Self {
         Self::new(partition, 0)
     }
+
+    /// Whether T10 commands find functions at this address, or their partition.
+    pub const fn in_function_partition(self) -> bool {
+        0 < self.partition && self.partition < FIRST_ID
+    }
+
+    /// Partition and object, big-endian.
+    pub fn to_bytes(self) -> [u8; 16] {
+        (u128::from(self.partition) << 64 | u128::from(self.object)).to_be_bytes()
+    }
+
+    /// Reads [`Self::to_bytes`].
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        let both = u128::from_be_bytes(bytes.try_into().ok()?);
+        Some(Self::new((both >> 64) as u64, both as u64))
+    }
 }
 
 impl fmt::Display for ObjectId {

@@ -5,7 +5,7 @@ use osd_protocol::cdb::{self, Action, AttributeParameters, Cdb, Span};
 use osd_protocol::record::{BatchItem, Outcome, Position};
 use osd_protocol::segments::{Distribution, Segments, entry};
 use osd_protocol::text::{ParseError, parse_number, parse_size};
-use osd_protocol::{Cause, ObjectId, Progress, Sense, Writer, vendor};
+use osd_protocol::{Cause, ObjectId, Progress, Sense, SenseData, Writer, vendor};
 
 const ID: ObjectId = ObjectId::new(0x1_0000, 0x1_0001);
 
@@ -51,20 +51,22 @@ fn a_short_read_has_the_standard_sense() {
     let mut sense = Sense::new(Cause::ReadPastEnd).about(ID).with_detail(5);
     sense.progress = Progress::Complete;
     assert_eq!(
-        hex(&sense.encode()),
-        "72013b1700000038061e00000000000000000000b01030300000000000010000\
-         0000000000010001010a00000000000000000005800a00200000000000000005"
+        hex(SenseData::from(sense).bytes()),
+        "72013b1700000038800a00200000000000000005010a00000000000000000005\
+         061e00000000000000000000b010303000000000000100000000000000010001"
     );
 }
 
 #[test]
 fn the_fullest_sense_survives_the_wire_and_any_truncation() {
     let sense = Sense::new(Cause::ReadPastEnd).about(ID).at(40).with_detail(7);
-    let sense = sense.about_attribute(AttributeId::new(1, 2));
-    let bytes = sense.encode();
-    assert_eq!(Sense::decode(&bytes), Some(sense));
+    let mut sense = sense.about_attribute(AttributeId::new(1, 2));
+    sense.progress = Progress::Complete;
+    let sense = SenseData::from(sense);
+    let bytes = sense.bytes();
+    assert_eq!(SenseData::decode(bytes), Some(sense));
     for length in 8..bytes.len() {
-        assert_eq!(Sense::decode(&bytes[..length]).unwrap().code, [1, 0x3b, 0x17]);
+        assert_eq!(SenseData::decode(&bytes[..length]).unwrap().code, [1, 0x3b, 0x17]);
     }
 }
 

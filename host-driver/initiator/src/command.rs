@@ -2,7 +2,8 @@
 //!
 //! Data-out is parameters, data, set list, get list. Data-in is data, then retrieved attributes.
 
-use std::time::Duration;
+use std::cell::OnceCell;
+use std::time::{Duration, Instant};
 
 use osd_protocol::attribute_list::{self as list, ListType};
 use osd_protocol::cdb::{self, Action, AttributeParameters, Cdb, Span};
@@ -12,7 +13,11 @@ use serde::de::DeserializeOwned;
 
 use crate::attributes::room_for_values;
 use crate::error::must_fit;
-use crate::{AttributeId, Attributes, Cause, Error, ObjectId, Osd, Result, Riders, Timestamps};
+use crate::link::Link;
+use crate::signing::Signing;
+use crate::{
+    AttributeId, Attributes, Cause, Error, ObjectId, Osd, Response, Result, Riders, Timestamps,
+};
 
 /// Attribute lists start at multiples of this.
 const LIST_ALIGNMENT: usize = 8;
@@ -118,6 +123,8 @@ pub(crate) struct Reply<'a> {
     /// Those bytes, unless the command had a target.
     pub(crate) data: &'a [u8],
     pub(crate) retrieved: &'a [u8],
+    /// A read through filters paused before its end, and before theirs.
+    pub(crate) unfinished: bool,
 }
 
 impl Reply<'_> {
@@ -146,15 +153,31 @@ impl Osd {
         let Command { cdb, prefix, data, allocation, mut target, .. } = command;
         let out = [prefix, data, &self.buffers.lists];
         let size = allocation.max(retrieved.offset as usize + retrieved.length as usize);
+        let mut send = |data_in: &mut [u8]| {
+            let started = OnceCell::new();
+            loop {
+                let response =
+                    exchange(&mut self.link, &mut self.signing, &cdb, out, data_in, timeout)?;
+                // A change whose nonce is too old may have run, if someone replayed it to the device.
+                let repeats = match response.sense.map(|sense| sense.cause) {
+                    Some(Cause::Busy) => true,
+                    Some(Cause::NonceOutOfRange) => !changes,
+                    _ => false,
+                };
+                if !repeats || started.get_or_init(Instant::now).elapsed() > timeout {
+                    return Ok::<_, Error>(response);
+                }
+            }
+        };
         let (response, received) = match target.take_if(|target| target.len() == size) {
-            Some(target) => (self.link.exchange(&cdb, out, target, timeout)?, &[][..]),
+            Some(target) => (send(target)?, &[][..]),
             None => {
                 must_fit("a reply", size, max_transfer)?;
                 let buffer = &mut self.buffers.data_in;
                 if buffer.len() < size {
                     *buffer = vec![0; size];
                 }
-                let response = self.link.exchange(&cdb, out, &mut buffer[..size], timeout)?;
+                let response = send(&mut buffer[..size])?;
                 (response, &buffer[..response.data_in_len])
             }
         };
@@ -162,7 +185,16 @@ impl Osd {
         let arrived = response.data_in_len.min(allocation);
         let length = match response.sense {
             None => arrived,
-            Some(sense) if sense.cause != Cause::ReadPastEnd => return Err(sense.into()),
+            Some(sense) if !sense.cause.is_recovered() => {
+                // Signed sense can be too full to name the object.
+                return Err(match Error::from(sense) {
+                    Error::Refused(sense) => Error::Refused(sense.about(cdb.addressed())),
+                    Error::Function { sense, remark } => {
+                        Error::Function { sense: sense.about(cdb.addressed()), remark }
+                    }
+                    error => error,
+                });
+            }
             Some(sense) if sense.detail <= arrived as u64 => sense.detail as usize,
             Some(_) => return Err(Error::BadReply("a short read counts more than it moved")),
         };
@@ -181,7 +213,11 @@ impl Osd {
                 riding.got = Attributes::from_list(retrieved, &riding.riders.get)?;
             }
         }
-        Ok(Reply { length, data, retrieved })
+        if changes {
+            self.changed = cdb.id().partition;
+        }
+        let unfinished = response.sense.is_some_and(|sense| sense.cause == Cause::ReadUnfinished);
+        Ok(Reply { length, data, retrieved, unfinished })
     }
 
     /// Runs a command that returns nothing.
@@ -215,6 +251,22 @@ impl Osd {
             0 => max_transfer,
             room => max_transfer - (LIST_ALIGNMENT + room).min(max_transfer / 2),
         }
+    }
+}
+
+pub(crate) fn exchange(
+    link: &mut Link,
+    signing: &mut Option<Signing>,
+    cdb: &Cdb,
+    out: [&[u8]; 3],
+    data_in: &mut [u8],
+    timeout: Duration,
+) -> Result<Response> {
+    must_fit("a request", out.iter().map(|part| part.len()).sum(), link.limits.max_transfer)?;
+    must_fit("a reply", data_in.len(), link.limits.max_transfer)?;
+    match signing {
+        Some(signing) => signing.exchange(link, cdb, out, data_in, timeout),
+        None => link.exchange(cdb, [out[0], out[1], out[2], &[]], data_in, timeout),
     }
 }
 

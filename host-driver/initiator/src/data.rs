@@ -1,11 +1,12 @@
 //! The bytes of a user object, one range at a time.
 
 use std::io::Read;
+use std::time::Instant;
 
 use osd_protocol::attribute::{current, user};
 use osd_protocol::cdb::Action;
 
-use crate::command::Command;
+use crate::command::{Command, Reply};
 use crate::upload::Chunks;
 use crate::{Cause, Error, ObjectId, Osd, Result, Sense};
 
@@ -15,19 +16,37 @@ const ALIGNMENT: usize = 4096;
 impl Osd {
     /// Reads from `offset` and returns the number of bytes, which is less than `buffer` holds only
     /// at the end of the object. A start beyond the end is [`Cause::StartBeyondEnd`]. A large
-    /// read is split.
+    /// read is split. If the object has filters, offsets and the end are those of their output.
     pub fn read(&mut self, id: ObjectId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let size = self.piece_size(buffer.len(), self.room_in());
         check_range(id, offset, buffer.len())?;
-        let mut done = 0;
+        let (mut done, mut stalled) = (0, None);
         loop {
             let end = buffer.len().min(done + size);
             let command = Command::new(Action::Read, id).start(offset + done as u64);
-            done += self.run(command.receiving(&mut buffer[done..end]))?.length;
-            if done < end || done == buffer.len() {
+            let Reply { length, unfinished, .. } =
+                self.run(command.receiving(&mut buffer[done..end]))?;
+            done += length;
+            if unfinished {
+                self.wait_for_filters(length, &mut stalled)?;
+            } else if done < end || done == buffer.len() {
                 return Ok(done);
             }
         }
+    }
+
+    /// Gives up on filters that have put out nothing for too long.
+    pub(crate) fn wait_for_filters(
+        &self,
+        gained: usize,
+        stalled: &mut Option<Instant>,
+    ) -> Result<()> {
+        if gained > 0 {
+            *stalled = None;
+        } else if stalled.get_or_insert_with(Instant::now).elapsed() > self.long_timeout {
+            return Err(Cause::ReadUnfinished.into());
+        }
+        Ok(())
     }
 
     /// Writes at `offset`; a gap before it reads as zeros. A large write is split, and a failure
@@ -106,7 +125,9 @@ impl Osd {
 
     fn undo_insert(&mut self, id: ObjectId, offset: u64, inserted: u64, error: Error) -> Error {
         // After any other error it is not known whether the last piece went in.
-        if inserted > 0 && matches!(error, Error::Refused(_) | Error::Stream(_)) {
+        if inserted > 0
+            && matches!(error, Error::Refused(_) | Error::Function { .. } | Error::Stream(_))
+        {
             // The first error is the one that explains the failure.
             let _ = self.aside(|osd| osd.cut(id, offset, inserted));
         }
@@ -124,7 +145,7 @@ impl Osd {
         self.perform(Command::new(Action::Clear, id).start(offset).length(length))
     }
 
-    /// The logical length.
+    /// The logical length, which is that of the stored data even if filters change what is read.
     pub fn length(&mut self, id: ObjectId) -> Result<u64> {
         self.get_number(id, user::LOGICAL_LENGTH)
     }

@@ -7,7 +7,7 @@ use osd_protocol::vendor::{CheckItem, Damage};
 
 use crate::command::{Command, Message, UNKNOWN_ITEM, take_item};
 use crate::paged::Trail;
-use crate::{AttributeId, Error, ObjectId, Osd, Paged, Result};
+use crate::{AttributeId, Cause, Error, ObjectId, Osd, Paged, Result};
 
 const SCOPE_OBJECT: u8 = 0;
 const SCOPE_ATTRIBUTES: u8 = 1;
@@ -144,7 +144,15 @@ impl Osd {
 
     /// Makes every command so far survive power loss.
     pub fn flush(&mut self) -> Result<()> {
-        self.perform(Command::new(Action::FlushOsd, ObjectId::ROOT).flags(SCOPE_WIDE))
+        let flushed =
+            self.perform(Command::new(Action::FlushOsd, ObjectId::ROOT).flags(SCOPE_WIDE));
+        match flushed.as_ref().err().and_then(Error::cause) {
+            // A partition can be more open than the root, and any flush makes everything durable.
+            Some(Cause::CredentialRequired | Cause::MethodTooWeak) if self.changed != 0 => {
+                self.flush_only(Flush::Partition(self.changed))
+            }
+            _ => flushed,
+        }
     }
 
     /// As [`Self::flush`], for a part of the device, which must exist.

@@ -4,7 +4,7 @@ use std::io;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use osd_protocol::{Cause, Sense};
+use osd_protocol::{Cause, Sense, SenseData};
 
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
@@ -17,6 +17,17 @@ pub enum Error {
     /// several commands is checked beforehand, and gets the sense that one command would get.
     #[error("{0}")]
     Refused(Sense),
+    /// As `Refused`, with what a function or its check said.
+    #[error("{sense}: {remark}")]
+    Function {
+        /// Why the command failed.
+        sense: Sense,
+        /// One line, which the device may have cut short.
+        remark: String,
+    },
+    /// The reply to a signed command is not signed by the device. The command may have run.
+    #[error("the reply's signature is wrong: it was altered, or is not from the device")]
+    Forged,
     /// What cannot be split does not fit one command. Nothing has changed.
     #[error("{what} of {size} bytes does not fit one command (the limit is {limit})")]
     TooLarge {
@@ -82,7 +93,7 @@ impl Error {
     /// The device's sense data, if it refused the command.
     pub fn sense(&self) -> Option<&Sense> {
         match self {
-            Self::Refused(sense) => Some(sense),
+            Self::Refused(sense) | Self::Function { sense, .. } => Some(sense),
             _ => None,
         }
     }
@@ -96,6 +107,17 @@ impl Error {
 impl From<Sense> for Error {
     fn from(sense: Sense) -> Self {
         Self::Refused(sense)
+    }
+}
+
+impl From<SenseData> for Error {
+    fn from(data: SenseData) -> Self {
+        match data.remark() {
+            Some(remark) => {
+                Self::Function { sense: *data, remark: remark.replace(char::is_control, "?") }
+            }
+            None => Self::Refused(*data),
+        }
     }
 }
 
@@ -117,6 +139,14 @@ impl From<Error> for io::Error {
                 Cause::ReadOnly => Kind::ReadOnlyFilesystem,
                 Cause::DamagedData | Cause::DamagedMetadata => Kind::InvalidData,
                 Cause::RangeOverflow => Kind::InvalidInput,
+                Cause::CredentialRequired
+                | Cause::BadCredential
+                | Cause::MethodTooWeak
+                | Cause::CapabilityExpired
+                | Cause::CapabilityRevoked
+                | Cause::PermissionDenied
+                | Cause::OutOfScope
+                | Cause::OutOfAllowedRange => Kind::PermissionDenied,
                 _ => Kind::Other,
             },
             Error::Invalid(_) | Error::TooLarge { .. } => Kind::InvalidInput,

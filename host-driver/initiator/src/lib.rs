@@ -30,8 +30,10 @@ mod command;
 mod data;
 mod device;
 mod error;
+mod functions;
 mod link;
 mod listing;
+mod manager;
 mod object;
 mod objects;
 mod osd;
@@ -39,6 +41,7 @@ mod paged;
 mod ranges;
 mod records;
 mod riders;
+mod signing;
 mod transport;
 mod upload;
 
@@ -50,14 +53,17 @@ pub use attributes::Attributes;
 pub use collections::Match;
 pub use device::{Capacity, CheckStep, Flush, Policy, Preallocation, Wear};
 pub use error::{Error, Result};
+pub use functions::Binding;
 pub use link::Limits;
 pub use listing::{Entry, Listing, Stretch};
+pub use manager::MasterKey;
 pub use object::Object;
 pub use osd::{Options, Osd, Timestamps};
 pub use paged::Paged;
 pub use ranges::Form;
 pub use records::{Answer, Batch, Probed};
 pub use riders::Riders;
+pub use signing::Credential;
 pub use transport::{Request, Response, Transport, discover};
 
 /// Keeps the manual's example compiling.

@@ -8,8 +8,7 @@ use osd_protocol::cdb::Cdb;
 use osd_protocol::envelope::{self, Envelope};
 use osd_protocol::{Cause, inquiry};
 
-use crate::error::must_fit;
-use crate::{Error, Request, Response, Result, Transport};
+use crate::{Error, Request, Response, Result, Transport, signing};
 
 /// An envelope states its length in 24 bits.
 const MAX_ENVELOPE: usize = (1 << 24) - 1;
@@ -40,10 +39,8 @@ pub(crate) struct Link {
     transport: Box<dyn Transport>,
     pub(crate) limits: Limits,
     bidirectional: bool,
-    /// Tags are a keyed hash of a counter. Unlike `getrandom`, that cannot stall a guest that has
-    /// only just booted.
-    tag_key: RandomState,
-    tags_used: u64,
+    random_key: RandomState,
+    drawn: u64,
 }
 
 impl Link {
@@ -56,7 +53,8 @@ impl Link {
             .ok_or(Error::NotAnOsd)?;
 
         let whole = transport.max_transfer().min(stated.max_transfer.get() as usize);
-        let max_transfer = whole.min(MAX_ENVELOPE).saturating_sub(envelope::HEADER_LENGTH);
+        let max_transfer =
+            whole.min(MAX_ENVELOPE).saturating_sub(envelope::HEADER_LENGTH + signing::OVERHEAD);
         let limits = Limits {
             max_transfer,
             max_data: max_transfer.min(stated.max_data.get() as usize),
@@ -70,26 +68,41 @@ impl Link {
         }
         let bidirectional =
             transport.is_bidirectional() && stated.features.get() & inquiry::BIDIRECTIONAL != 0;
-        Ok(Self { transport, limits, bidirectional, tag_key: RandomState::new(), tags_used: 0 })
+        Ok(Self { transport, limits, bidirectional, random_key: RandomState::new(), drawn: 0 })
     }
 
     pub(crate) fn close(self) -> Result<()> {
         self.transport.close()
     }
 
-    /// Runs an OSD command whose data-out is the three parts of `out`.
+    /// The body of a vital product data page.
+    pub(crate) fn page<const N: usize>(&mut self, page: u8, timeout: Duration) -> Result<[u8; N]> {
+        let mut data = [0; 252];
+        let cdb = inquiry::cdb(Some(page), data.len() as u16);
+        let response = send(&mut *self.transport, &cdb, &[], &mut data, timeout)?;
+        let body = data[..response.data_in_len].get(4..).and_then(<[u8]>::first_chunk);
+        body.copied().filter(|_| response.sense.is_none()).ok_or(Error::NotAnOsd)
+    }
+
+    /// A keyed hash of a counter. Unlike `getrandom`, that cannot stall a guest that has only just
+    /// booted.
+    pub(crate) fn random(&mut self) -> u64 {
+        self.drawn += 1;
+        self.random_key.hash_one(self.drawn)
+    }
+
+    /// Runs an OSD command whose data-out is the parts of `out`.
     pub(crate) fn exchange(
         &mut self,
         cdb: &Cdb,
-        out: [&[u8]; 3],
+        out: [&[u8]; 4],
         data_in: &mut [u8],
         timeout: Duration,
     ) -> Result<Response> {
         let size: usize = out.iter().map(|part| part.len()).sum();
-        must_fit("a request", size, self.limits.max_transfer)?;
-        must_fit("a reply", data_in.len(), self.limits.max_transfer)?;
+
         let header = envelope::header(cdb, data_in.len() as u32);
-        let data_out = [&header, out[0], out[1], out[2]];
+        let data_out = [&header, out[0], out[1], out[2], out[3]];
         let length = (header.len() + size) as u32;
         if self.bidirectional || data_in.is_empty() {
             let cdb = Envelope { collect: false, tag: 0, length }.encode();
@@ -121,8 +134,7 @@ impl Link {
         let started = Instant::now();
         let mut collisions = 0;
         loop {
-            self.tags_used += 1;
-            let tag = (self.tag_key.hash_one(self.tags_used) as u32).max(1);
+            let tag = (self.random() as u32).max(1);
             let cdb = Envelope { collect: false, tag, length }.encode();
             let response = send(&mut *self.transport, &cdb, data_out, &mut [], timeout)?;
             let Some(sense) = response.sense else { return Ok(tag) };

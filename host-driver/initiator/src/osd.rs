@@ -6,12 +6,15 @@ use std::time::Duration;
 
 use osd_image::Image;
 use osd_protocol::cdb::Cdb;
+use osd_protocol::inquiry;
+use osd_protocol::security::{SystemId, system_id};
 
-use crate::command::Buffers;
+use crate::command::{Buffers, exchange};
 use crate::link::Link;
 use crate::riders::Riding;
+use crate::signing::Signing;
 use crate::transport::{self, InProcess};
-use crate::{Error, Limits, Response, Result, Transport};
+use crate::{Credential, Error, Limits, Response, Result, Transport};
 
 /// Which commands update timestamps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -35,6 +38,8 @@ pub struct Options {
     pub long_timeout: Duration,
     /// Which commands update timestamps.
     pub timestamps: Timestamps,
+    /// What to sign commands with; see [`Osd::set_credential`].
+    pub credential: Option<Credential>,
     /// For the firmware, when it runs in this process.
     pub image: osd_image::Options,
 }
@@ -45,6 +50,7 @@ impl Default for Options {
             timeout: Duration::from_secs(30),
             long_timeout: Duration::from_secs(30 * 60),
             timestamps: Timestamps::default(),
+            credential: None,
             image: osd_image::Options::default(),
         }
     }
@@ -53,6 +59,9 @@ impl Default for Options {
 /// A connection to a device. It runs one command at a time; open one for each thread.
 pub struct Osd {
     pub(crate) link: Link,
+    pub(crate) signing: Option<Signing>,
+    /// The partition that was changed last.
+    pub(crate) changed: u64,
     pub(crate) buffers: Buffers,
     pub(crate) riding: Riding,
     pub(crate) timeout: Duration,
@@ -92,13 +101,52 @@ impl Osd {
     }
 
     fn connect(
-        options: Options,
+        mut options: Options,
         open: impl FnOnce(Options) -> Result<Box<dyn Transport>>,
     ) -> Result<Self> {
         let Options { timeout, long_timeout, timestamps, .. } = options;
+        let credential = options.credential.take();
         let link = Link::new(open(options)?, timeout)?;
         let (buffers, riding) = Default::default();
-        Ok(Self { link, buffers, riding, timeout, long_timeout, timestamps })
+        let mut osd = Self {
+            link,
+            signing: None,
+            changed: 0,
+            buffers,
+            riding,
+            timeout,
+            long_timeout,
+            timestamps,
+        };
+        osd.set_credential(credential)?;
+        Ok(osd)
+    }
+
+    /// Signs all later commands with `credential`, and verifies their replies as its method allows.
+    pub fn set_credential(&mut self, credential: Option<Credential>) -> Result<()> {
+        self.signing = match credential {
+            Some(credential) if credential.system != self.system_id()? => {
+                return Err(Error::Invalid("the credential or key is for another device"));
+            }
+            Some(credential) => {
+                Some(Signing::new(credential, self.link.page(inquiry::TOKEN_PAGE, self.timeout)?))
+            }
+            None => None,
+        };
+        Ok(())
+    }
+
+    /// What commands are signed with.
+    pub fn credential(&self) -> Option<&Credential> {
+        self.signing.as_ref().map(Signing::credential)
+    }
+
+    /// The name of the device in its credentials. Anyone may ask.
+    pub fn system_id(&mut self) -> Result<SystemId> {
+        let digits: [u8; 16] = self.link.page(inquiry::SERIAL_PAGE, self.timeout)?;
+        let serial =
+            str::from_utf8(&digits).ok().and_then(|text| u64::from_str_radix(text, 16).ok());
+        Ok(system_id(serial.ok_or(Error::NotAnOsd)?.to_be_bytes()))
     }
 
     /// Lets go of the device. Dropping does the same, but cannot report an image's last write.
@@ -111,9 +159,11 @@ impl Osd {
         self.link.limits
     }
 
-    /// Sends a command exactly as given. One that the device refuses is `Ok`, with sense.
+    /// Sends a command as given, and signed if there is a credential. One that the device refuses is
+    /// `Ok`, with sense.
     pub fn execute(&mut self, cdb: &Cdb, data_out: &[u8], data_in: &mut [u8]) -> Result<Response> {
-        self.link.exchange(cdb, [data_out, &[], &[]], data_in, self.timeout_of(cdb))
+        let timeout = self.timeout_of(cdb);
+        exchange(&mut self.link, &mut self.signing, cdb, [data_out, &[], &[]], data_in, timeout)
     }
 }
 

@@ -63,17 +63,45 @@ impl Osd {
         buffer: &mut [u8],
         form: Form,
     ) -> Result<usize> {
+        let (mut ranges, mut form, mut done, mut stalled) = (Cow::from(ranges), form, 0, None);
+        loop {
+            let (length, unfinished) = self.gather(id, &ranges, &mut buffer[done..], form)?;
+            done += length;
+            if !unfinished {
+                return Ok(done);
+            }
+            self.wait_for_filters(length, &mut stalled)?;
+            let mut passed = length as u64;
+            ranges.to_mut().retain_mut(|range| {
+                let step = passed.min(range.end - range.start);
+                (range.start, passed) = (range.start + step, passed - step);
+                !range.is_empty()
+            });
+            // What is left of a stride is none.
+            form = Form::Auto;
+        }
+    }
+
+    /// Also returns whether it stopped because filters paused.
+    fn gather(
+        &mut self,
+        id: ObjectId,
+        ranges: &[Range<u64>],
+        buffer: &mut [u8],
+        form: Form,
+    ) -> Result<(usize, bool)> {
         let mut plan = Plan::new(self, Action::Read, id, ranges, buffer.len(), form)?;
         loop {
             let part = plan.next_part();
             let target = &mut buffer[part.data.clone()];
-            let length = match self.run(part.command(Action::Read, id).receiving(target)) {
-                // Only some forms have a starting address, and the result must not depend on that.
-                Err(error) if error.cause() == Some(Cause::StartBeyondEnd) => 0,
-                reply => reply?.length,
-            };
+            let (length, unfinished) =
+                match self.run(part.command(Action::Read, id).receiving(target)) {
+                    // Only some forms have a starting address, and the result must not depend on that.
+                    Err(error) if error.cause() == Some(Cause::StartBeyondEnd) => (0, false),
+                    reply => reply.map(|reply| (reply.length, reply.unfinished))?,
+                };
             if part.last || length < part.data.len() {
-                return Ok(part.data.start + length);
+                return Ok((part.data.start + length, unfinished));
             }
         }
     }

@@ -134,7 +134,9 @@ impl Rig {
         self.device(|device| {
             let completion = device.execute(request);
             match completion.needs_flush.then(|| device.flush()) {
-                Some(Err(sense)) => Completion { sense: Some(sense), ..Completion::default() },
+                Some(Err(sense)) => {
+                    Completion { sense: Some(sense.into()), ..Completion::default() }
+                }
                 _ => completion,
             }
         })

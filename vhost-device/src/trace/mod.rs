@@ -19,7 +19,6 @@ use osd_protocol::attribute_list::{HEADER_LENGTH, ListType};
 use osd_protocol::cdb::{AttributeParameters, Cdb};
 use rustix::fs::OFlags;
 use tracing::error;
-use zerocopy::FromBytes;
 
 use self::iscsi::{Command, Session};
 use self::tcp::Capture;
@@ -61,13 +60,20 @@ impl Trace {
             Entry::Occupied(known) => known.into_mut(),
             Entry::Vacant(new) => new.insert(Session::open(capture)?),
         };
-        let sense = exchange.sense.map(|sense| sense.encode());
+        let (mut cdb, mut data_out, mut data_in) =
+            (exchange.cdb.clone(), exchange.data_out, exchange.data_in);
+        cdb.hide_signature();
+        if exchange.holds_secrets() {
+            // A short value can lie in the CDB itself.
+            cdb.set_attributes(AttributeParameters::NONE);
+            (data_out, data_in) = (&[], &[]);
+        }
         let command = Command {
-            cdb: exchange.cdb,
-            data_out: &with_list_lengths(exchange.cdb, exchange.data_out),
+            cdb: cdb.bytes(),
+            data_out: &with_list_lengths(&cdb, data_out),
             data_in_size: exchange.data_in_size,
-            data_in: exchange.data_in,
-            sense: sense.as_deref(),
+            data_in,
+            sense: exchange.sense.map(|sense| sense.bytes()),
         };
         session.record(capture, &command)?;
         if self.sessions.len() > MAX_SESSIONS {
@@ -80,11 +86,9 @@ impl Trace {
 
 /// OSD-2 has initiators send zero as the length in a list's header, and the device ignores it.
 /// Wireshark 4.0 goes by that length and would show an empty list, so it is filled in.
-fn with_list_lengths(cdb: &[u8], data_out: &[u8]) -> Vec<u8> {
+fn with_list_lengths(cdb: &Cdb, data_out: &[u8]) -> Vec<u8> {
     let mut data_out = data_out.to_vec();
-    if let Ok(cdb) = Cdb::ref_from_bytes(cdb)
-        && let Ok(AttributeParameters::Lists { get, set, .. }) = cdb.attributes()
-    {
+    if let Ok(AttributeParameters::Lists { get, set, .. }) = cdb.attributes() {
         for (span, kind) in [(get, ListType::Names), (set, ListType::Values)] {
             let list = data_out.get_mut(span.offset as usize..).unwrap_or_default();
             if let Some(length) = span.length.checked_sub(HEADER_LENGTH as u32)

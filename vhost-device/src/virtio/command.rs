@@ -4,7 +4,7 @@ use std::mem::offset_of;
 
 use osd_image::{Completion, MAX_TRANSFER, Request};
 use osd_protocol::inquiry::INQUIRY;
-use osd_protocol::{Cause, Sense};
+use osd_protocol::{Cause, Sense, SenseData};
 use virtio_bindings::virtio_scsi::{
     VIRTIO_SCSI_S_BAD_TARGET, VIRTIO_SCSI_S_FAILURE, VIRTIO_SCSI_S_OK,
     virtio_scsi_cmd_req as RequestHeader, virtio_scsi_cmd_resp as ResponseHeader,
@@ -44,7 +44,7 @@ impl Reply<'_> {
     }
 
     pub fn fail(&mut self, sense: Sense) {
-        self.completion.sense = Some(sense);
+        self.completion.sense = Some(sense.into());
     }
 
     /// Writes the header, and returns the length for the used ring.
@@ -55,10 +55,10 @@ impl Reply<'_> {
         // A chain holds less than 4 GiB.
         put(offset_of!(ResponseHeader, resid), &(self.residual as u32).to_le_bytes());
         if let Some(sense) = self.completion.sense {
-            let sense = sense.encode();
+            let sense = sense.bytes();
             put(offset_of!(ResponseHeader, status), &[CHECK_CONDITION]);
             put(offset_of!(ResponseHeader, sense_len), &(sense.len() as u32).to_le_bytes());
-            put(offset_of!(ResponseHeader, sense), &sense);
+            put(offset_of!(ResponseHeader, sense), sense);
         }
         self.header.write(0, &header) + self.completion.data_in_len
     }
@@ -99,7 +99,7 @@ pub fn run<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> R
     let cdb = &header[offset_of!(RequestHeader, cdb)..];
     let execute = |data_in: &mut [u8]| {
         let request = Request { nexus: nexus.id, cdb, data_out, data_in };
-        nexus.device.with(|image| image.execute(request))
+        nexus.device.execute(request)
     };
     let completion = match addressee {
         Addressee::Osd => execute(data_in),
@@ -125,7 +125,8 @@ fn at_absent_lun(
             completion
         }
         [REQUEST_SENSE, _, _, _, allocation, ..] => {
-            let sense = Sense::new(Cause::NoSuchLun).encode();
+            let sense = SenseData::from(Cause::NoSuchLun);
+            let sense = sense.bytes();
             let len = sense.len().min(allocation.into()).min(data_in.len());
             data_in[..len].copy_from_slice(&sense[..len]);
             ended(len, None)
@@ -135,7 +136,7 @@ fn at_absent_lun(
 }
 
 fn ended(data_in_len: usize, cause: Option<Cause>) -> Completion {
-    Completion { data_in_len, sense: cause.map(Sense::new), needs_flush: false }
+    Completion { data_in_len, sense: cause.map(SenseData::from), needs_flush: false }
 }
 
 fn first(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {

@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use osd_image::{Image, MAX_TRANSFER, Options};
 use osd_protocol::cdb::{Action, Cdb, FUA};
 use osd_protocol::envelope::{self, Envelope};
-use osd_protocol::{Cause, FIRST_ID, ObjectId, Sense, inquiry};
+use osd_protocol::{Cause, FIRST_ID, ObjectId, SenseData, inquiry};
 use vhost_user_backend::{VhostUserBackend, VringMutex, VringT};
 use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
 use virtio_bindings::virtio_scsi::*;
@@ -179,7 +179,7 @@ fn task_request(function: u32, lun: [u8; 8]) -> Vec<u8> {
 
 /// The response code, and the cause of a CHECK CONDITION.
 fn outcome(response: &[u8]) -> (u32, Option<Cause>) {
-    let sense = Sense::decode(&response[12..][..word(response, 0) as usize]);
+    let sense = SenseData::decode(&response[12..][..word(response, 0) as usize]);
     assert_eq!(response[10], if sense.is_some() { 2 } else { 0 });
     (response[11].into(), sense.map(|sense| sense.cause))
 }
@@ -314,7 +314,7 @@ fn other_targets_and_luns_are_absent() {
     assert_eq!(ask(LUN_1, &report_luns), ask(OSD, &report_luns));
     let sense = ask(LUN_1, &[0x03, 1, 0, 0, 96]);
     assert_eq!(outcome(&sense), GOOD);
-    assert_eq!(Sense::decode(&sense[RESPONSE..]).unwrap().cause, Cause::NoSuchLun);
+    assert_eq!(SenseData::decode(&sense[RESPONSE..]).unwrap().cause, Cause::NoSuchLun);
 }
 
 #[test]

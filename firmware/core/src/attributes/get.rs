@@ -1,6 +1,6 @@
 //! Retrieving attributes, as lists and as pages.
 
-use osd_protocol::attribute::{ALL, AttributeId, current, page};
+use osd_protocol::attribute::{self, ALL, AttributeId, current, page};
 use osd_protocol::attribute_list::{self, ENTRY_HEADER_LENGTH, HEADER_LENGTH, ListType};
 use osd_protocol::cdb::{self, Action};
 use osd_protocol::{Cause, ObjectKind, Writer};
@@ -53,10 +53,7 @@ impl<M: Medium> Task<'_, '_, M> {
             let pages = if lists { Pages::NotOf(self.listed_kind()) } else { Pages::All };
             self.put_list(ListType::Values, out, |task, out| task.put_values(&object, pages, out))?;
         }
-        let own_page = |page| page != page::CURRENT_COMMAND;
-        if command.names().any(|id| own_page(id.page))
-            || matches!(command.get, Get::Page(page) if own_page(page))
-        {
+        if command.pages_to_get().any(|page| page != page::CURRENT_COMMAND) {
             self.afterwards.attributes_accessed = Some((object.kind, object.id));
         }
         Ok(())
@@ -122,7 +119,8 @@ impl<M: Medium> Task<'_, '_, M> {
             while let Some(next) = from
                 && let Some(page) = self.next_page(object, next)?
             {
-                let more = self.each_defined(object, AttributeId { page, ..id }, &mut put)?;
+                let more = attribute::is_secret(page)
+                    || self.each_defined(object, AttributeId { page, ..id }, &mut put)?;
                 from = page.checked_add(1).filter(|_| more);
             }
         }
@@ -158,6 +156,7 @@ impl<M: Medium> Task<'_, '_, M> {
         let holder = self.catalog.holder(object, all)?;
         let has_layout = match number.wrapping_sub(holder.kind.first_page()) {
             page::QUOTAS | page::TIMESTAMPS => true,
+            page::POLICY => matches!(holder.kind, ObjectKind::User | ObjectKind::Collection),
             _ => matches!(number, page::COLLECTIONS | page::CURRENT_COMMAND),
         };
         out.put(&(u64::from(number) << 32).to_be_bytes());

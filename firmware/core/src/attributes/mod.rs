@@ -4,6 +4,7 @@
 //! the pages of applications are stored as records.
 
 mod get;
+mod policy;
 mod preallocation;
 mod set;
 mod value;

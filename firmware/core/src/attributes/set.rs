@@ -4,12 +4,14 @@ use osd_protocol::attribute::{
     self, ALL, AttributeId, MAX_VALUE, collection, page, partition, root, user,
 };
 use osd_protocol::cdb::KEEP_TIMESTAMPS;
-use osd_protocol::{Cause, Sense};
+use osd_protocol::{Cause, ObjectId, Sense};
 use osd_store::Medium;
 
+use super::policy::Policy;
 use super::preallocation::{POLICIES, SIZES};
 use super::{Pages, is_application_page};
 use crate::catalog::{Object, Quota, Time, one_record};
+use crate::limits::MAX_PARAMETERS;
 use crate::refusal::{Refusal, Result, ensure};
 use crate::task::Task;
 
@@ -30,6 +32,10 @@ pub enum Setting<'a> {
     LogicalLength(u64),
     InformedSize(u64),
     Close(bool),
+    Policy(Policy<'a>),
+    /// The function to bind, if any.
+    Binding(Option<ObjectId>),
+    Parameters(&'a [u8]),
 }
 
 /// The quota that an attribute holds, and its size.
@@ -52,6 +58,7 @@ impl<'a> Setting<'a> {
         let bytes = (value.len() <= MAX_VALUE).then_some(Self::Bytes(value));
         let preallocation =
             |valid: bool| (valid || value.is_empty()).then_some(Self::Preallocation(value));
+        let (offset, numbered) = (attribute::page_offset(id.page), ![0, ALL].contains(&id.number));
         let setting = match id {
             root::NAME | partition::USERNAME | collection::USERNAME | user::USERNAME => bytes,
             _ if is_application_page(id.page) && id.page != ALL && id.number != ALL => bytes,
@@ -69,6 +76,13 @@ impl<'a> Setting<'a> {
             AttributeId { page: page::COLLECTIONS, number: 1..=LAST_COLLECTION_POINTER } => {
                 (value.is_empty() || value.len() == 8).then(|| Self::Membership(number(8)))
             }
+            _ if let Some(policy) = Policy::decode(id, value) => policy.map(Self::Policy),
+            _ if numbered && offset == Some(page::BINDINGS) => (value.is_empty()
+                || value.len() == 16)
+                .then(|| Self::Binding(ObjectId::from_bytes(value))),
+            _ if numbered && offset == Some(page::PARAMETERS) => {
+                (value.len() <= MAX_PARAMETERS).then_some(Self::Parameters(value))
+            }
             _ => {
                 let refusal = Sense::new(Cause::NotSettable).about_attribute(id);
                 let (quota, length) = quota_of(id).ok_or(refusal)?;
@@ -81,7 +95,7 @@ impl<'a> Setting<'a> {
 
     /// Whether it adds a record, and so needs free space.
     pub fn stores(&self) -> bool {
-        matches!(self, Self::Bytes([_, ..]) | Self::Membership(Some(_)))
+        matches!(self, Self::Bytes([_, ..]) | Self::Membership(Some(_)) | Self::Binding(Some(_)))
     }
 }
 
@@ -114,6 +128,7 @@ impl<M: Medium> Task<'_, '_, M> {
         setting: Setting<'_>,
     ) -> Result<()> {
         ensure(!object.is_spontaneous(), Cause::NotSettable)?;
+        ensure(!object.id.in_function_partition(), Cause::FunctionImmutable)?;
         self.afterwards.reread_preallocation |= matches!(setting, Setting::Preallocation(_));
         match setting {
             Setting::Bytes([]) | Setting::Preallocation([]) => {
@@ -122,7 +137,26 @@ impl<M: Medium> Task<'_, '_, M> {
             Setting::Bytes(value) | Setting::Preallocation(value) => {
                 self.catalog.put(object.attribute(id), value)?;
             }
+            Setting::Policy(policy) => self.set_policy(object, id, policy)?,
+            Setting::Binding(function) => self.bind(object, id.number, function)?,
+            Setting::Parameters(value) => {
+                // They go only to the function that they were meant for, and tried with.
+                let binding =
+                    AttributeId { page: id.page - page::PARAMETERS + page::BINDINGS, ..id };
+                let last = self.command.sets().filter(|set| set.0 == binding || set.0 == id).last();
+                let bound = self.command.sets().filter(|set| set.0 == binding).last();
+                ensure(
+                    last.is_some_and(|set| set.0 == id)
+                        && bound.is_some_and(|set| !set.1.is_empty()),
+                    Cause::InvalidAttributeValue,
+                )?;
+                self.catalog.put(object.attribute(id), value)?;
+            }
             Setting::Membership(collection) => {
+                if let Some(left) = self.catalog.collection_of(object, id.number)? {
+                    self.check_move(object, left, false)?;
+                }
+                collection.map_or(Ok(()), |joined| self.check_move(object, joined, true))?;
                 self.catalog.set_membership(object, id.number, collection)?
             }
             Setting::Quota(quota, limit) => object.header.set_quota(quota, limit),

@@ -1,12 +1,14 @@
 //! Which attributes an object has, and what they hold.
 
 use osd_protocol::attribute::{
-    AttributeId, MAX_VALUE, collection, current, page, partition, root, user,
+    self, AttributeId, MAX_VALUE, collection, current, page, partition, root, user,
 };
 use osd_protocol::inquiry::{PRODUCT, VENDOR};
+use osd_protocol::security::{Permissions, system_id};
 use osd_protocol::{Cause, ObjectKind};
 use osd_store::{Address, FORMAT_VERSION, Medium, Region};
 
+use super::policy::series;
 use super::preallocation::{POLICIES, SIZES, sizes};
 use super::set::quota_of;
 use crate::catalog::{Object, members, one_record, realm};
@@ -25,9 +27,13 @@ pub enum Value {
 }
 
 impl Value {
-    const UNDEFINED: Self = Self::Computed(heapless::Vec::new());
+    pub const UNDEFINED: Self = Self::Computed(heapless::Vec::new());
 
-    fn number(number: u64, length: usize) -> Self {
+    pub fn bytes<const N: usize>(bytes: [u8; N]) -> Self {
+        Self::padded(&[&bytes], N, 0)
+    }
+
+    pub fn number(number: u64, length: usize) -> Self {
         Self::padded(&[&number.to_be_bytes()[8 - length..]], length, 0)
     }
 
@@ -59,7 +65,9 @@ fn standard_name(number: u32) -> Option<Value> {
         (page::TIMESTAMPS, _) => b"Timestamps",
         (page::COLLECTIONS, User) => return name(&[b"INCITS  T10 Collections"]),
         (page::TRACKING, Collection) => return name(&[b"INCITS  T10 Command Tracking"]),
-        (page::DEVICE, Root) => return name(&[VENDOR, b"Device"]),
+        (page::POLICY, _) => b"Policy/Security",
+        (page::VENDORS, Root) => return name(&[VENDOR, b"Trusted Vendors"]),
+        (page::DEVICE, Root | User) => return name(&[VENDOR, b"Device"]),
         _ => return None,
     };
     let owner: &[u8] = match kind {
@@ -74,7 +82,7 @@ fn standard_name(number: u32) -> Option<Value> {
 impl<M: Medium> Task<'_, '_, M> {
     /// The first page of `object` from `from` on, Current Command aside.
     pub(super) fn next_page(&mut self, object: &Object, from: u32) -> Result<Option<u32>> {
-        let offsets = (page::DIRECTORY..=page::COLLECTIONS).chain([page::DEVICE]);
+        let offsets = (page::DIRECTORY..=page::POLICY).chain([page::DEVICE, page::VENDORS]);
         let mut pages = offsets.map(|offset| object.kind.first_page() + offset);
         let standard = pages.find(|page| *page >= from && standard_name(*page).is_some());
         let first = object.attribute(AttributeId::new(from, 0));
@@ -100,7 +108,9 @@ impl<M: Medium> Task<'_, '_, M> {
         let first = object.attribute(from);
         let stored = Region::records(first.fork, first.record, u32::MAX.into());
         let stored = self.catalog.store.first_run(stored)?.map(|run| run.first as u32);
-        Ok(known.map(|id| id.number).chain(stored).min())
+        let series =
+            series(from.page).and_then(|mut numbers| numbers.find(|it| *it >= from.number));
+        Ok(known.map(|id| id.number).chain(stored).chain(series).min())
     }
 
     /// An attribute from a page that `object` can have.
@@ -122,6 +132,13 @@ impl<M: Medium> Task<'_, '_, M> {
             return Ok(
                 collection.map_or(Value::UNDEFINED, |collection| Value::number(collection, 8))
             );
+        }
+        if matches!(attribute::page_offset(id.page), Some(page::POLICY | page::VENDORS)) {
+            return self.policy_value(object, id);
+        }
+        // Every way to a value leads past here, a query's criteria too.
+        if attribute::is_secret(id.page) {
+            self.rights.require(Permissions::POL_SEC)?;
         }
         if let Some(value) = self.computed(object, id)? {
             return Ok(value);
@@ -149,9 +166,7 @@ impl<M: Medium> Task<'_, '_, M> {
             }));
         }
         let (number, length) = match id {
-            root::SYSTEM_ID => {
-                return text(&[&[0xf1, 0x81, 0, 16], VENDOR, &statistics.serial], 20, 0);
-            }
+            root::SYSTEM_ID => return Ok(Some(Value::bytes(system_id(statistics.serial)))),
             root::VENDOR => return text(&[VENDOR], 8, b' '),
             root::PRODUCT => return text(&[PRODUCT], 16, b' '),
             root::MODEL => return text(&[b"OSD-2 with ASG records"], 32, b' '),
@@ -203,10 +218,14 @@ impl<M: Medium> Task<'_, '_, M> {
             user::INFORMED_SIZE => (header.informed_size, 8),
             user::CLOSE => (header.closed.into(), 8),
             user::USED_CAPACITY => (catalog.store.usage(object.region())?.bytes, 8),
+            user::FILTER_COUNT => (catalog.chain(object.id, Some(object))?.filters.len() as u64, 1),
             user::LOGICAL_LENGTH => (header.length, 8),
             user::DATA_SPACE => (catalog.store.usage(Region::fork(object.data()))?.bytes, 8),
 
-            current::RESPONSE_INTEGRITY => return text(&[], 32, 0),
+            current::RESPONSE_INTEGRITY => {
+                let signer = self.signer.filter(|_| self.short_read.is_none());
+                return Ok(Some(Value::bytes(signer.map_or([0; 32], |signer| signer.good()))));
+            }
             current::OBJECT_TYPE => (object.kind as u64, 1),
             current::APPEND_ADDRESS => (self.append_address, 8),
             current::CAPACITY_CHANGE => {

@@ -25,6 +25,7 @@ impl<M: Medium> Task<'_, '_, M> {
         let (mut length, mut stored) = (0u64, 0u64);
         for source in sources.clone() {
             let source = self.catalog.expect(ObjectKind::User, CopySource::decode(source)?.id)?;
+            self.catalog.require_plain(source.id)?;
             length = length.checked_add(source.header.length).ok_or(Cause::RangeOverflow)?;
             let bytes = self.catalog.store.usage(Region::fork(source.data()))?.bytes;
             stored = stored.saturating_add(bytes.min(source.header.length));
@@ -34,6 +35,7 @@ impl<M: Medium> Task<'_, '_, M> {
 
         let mut target = self.create_requested(ObjectKind::User)?;
         target.admit_length(length)?;
+        ensure(self.catalog.chain(target.id, None)?.codecs.is_empty(), Cause::HasFunctions)?;
         let mut remaining = stored;
         for source in sources {
             let CopySource { id, with_attributes } = CopySource::decode(source)?;

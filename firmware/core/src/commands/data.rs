@@ -1,5 +1,7 @@
 //! A user object's data as bytes: reading, writing, inserting and cutting.
 
+use core::ops::Range;
+
 use osd_protocol::attribute::{self, user};
 use osd_protocol::cdb::Action;
 use osd_protocol::listing::{MAP_ALL, MAP_DATA, MAP_HOLE, MapEntry};
@@ -10,6 +12,7 @@ use zerocopy::IntoBytes;
 
 use super::versions::next_version;
 use crate::catalog::{Object, Time};
+use crate::functions::{Change, Encoded};
 use crate::refusal::{Result, ensure, unsupported_option};
 use crate::task::Task;
 
@@ -19,6 +22,20 @@ const MAP_LOOKAHEAD: u32 = 4096;
 impl<M: Medium> Task<'_, '_, M> {
     fn addressed_object(&mut self) -> Result<Object> {
         self.catalog.expect(ObjectKind::User, self.command.id)
+    }
+
+    fn changed_object(&mut self) -> Result<Object> {
+        let object = self.addressed_object()?;
+        ensure(!object.id.in_function_partition(), Cause::FunctionImmutable)?;
+        Ok(object)
+    }
+
+    /// Makes a change of encoded data, and returns false if the data is plain.
+    fn change_encoded(&mut self, object: &mut Object, change: Change<'_>) -> Result<bool> {
+        let Some(edit) = self.encode_change(object.id, Some(object), change)? else {
+            return Ok(false);
+        };
+        self.apply_edit(object, &edit, Placement::Anywhere).map(|()| true)
     }
 
     /// Writes one-byte records, which the caller has made sure do not overflow.
@@ -38,30 +55,50 @@ impl<M: Medium> Task<'_, '_, M> {
     pub fn read(&mut self, reply: &mut Writer<'_>) -> Result<()> {
         let segments = self.command.read_segments()?;
         let object = self.addressed_object()?;
-        let end = object.header.length;
+        self.afterwards.data_accessed = Some((object.kind, object.id));
+        let filters = self.catalog.chain(object.id, Some(&object))?.filters;
+        if !filters.is_empty() {
+            self.short_read = self.read_filtered(&object, &filters, segments, reply)?;
+            return Ok(());
+        }
         let start = segments.clone().next().map_or(self.command.start(), |(offset, _)| offset);
-        ensure(start <= end, Cause::StartBeyondEnd)?;
+        ensure(start <= object.header.length, Cause::StartBeyondEnd)?;
+        let short = match object.header.encoded {
+            true => self.read_encoded(&object, segments, reply)?,
+            false => self.read_plain(&object, segments, reply)?,
+        };
+        self.short_read = short.then_some(Cause::ReadPastEnd);
+        Ok(())
+    }
+
+    /// Returns whether the object's end cut it short.
+    fn read_plain(
+        &mut self,
+        object: &Object,
+        segments: Segments<'_>,
+        reply: &mut Writer<'_>,
+    ) -> Result<bool> {
         for (offset, length) in segments {
-            let present = length.min(end.saturating_sub(offset));
+            let present = length.min(object.header.length.saturating_sub(offset));
             self.catalog.store.read(object.data_at(offset), 1, reply.advance(present as usize))?;
             if present < length {
-                self.short_read = Some(reply.position() as u64);
-                break;
+                return Ok(true);
             }
         }
-        self.afterwards.data_accessed = Some((object.kind, object.id));
-        Ok(())
+        Ok(false)
     }
 
     /// WRITE and APPEND.
     pub fn write(&mut self) -> Result<()> {
-        let object = self.addressed_object()?;
+        let object = self.changed_object()?;
         let mut start = self.command.start();
         if self.command.action == Action::Append {
             (start, self.append_address) = (object.header.length, object.header.length);
         }
         let (segments, data) = self.command.write_segments(start)?;
-        self.write_segments(object, segments, data, object.header.informed_size)
+        let edit =
+            self.encode_change(object.id, Some(&object), Change::Write(segments.clone(), data))?;
+        self.write_segments(object, segments, data, edit.as_deref(), object.header.informed_size)
     }
 
     /// Unless it is informed otherwise, the object is taken to be complete. Reserving more for each
@@ -69,8 +106,10 @@ impl<M: Medium> Task<'_, '_, M> {
     pub fn create_and_write(&mut self) -> Result<()> {
         let (segments, data) = self.command.write_segments(self.command.start())?;
         self.admit(data.len() as u64)?;
+        let edit =
+            self.encode_change(self.command.id, None, Change::Write(segments.clone(), data))?;
         let object = self.create_requested(ObjectKind::User)?;
-        self.write_segments(object, segments, data, data.len() as u64)
+        self.write_segments(object, segments, data, edit.as_deref(), data.len() as u64)
     }
 
     fn write_segments(
@@ -78,6 +117,7 @@ impl<M: Medium> Task<'_, '_, M> {
         mut object: Object,
         segments: Segments<'_>,
         mut data: &[u8],
+        edit: Option<&Encoded>,
         informed_size: u64,
     ) -> Result<()> {
         let (fork, size) = (object.data(), object.header.length);
@@ -100,10 +140,14 @@ impl<M: Medium> Task<'_, '_, M> {
         let grows = !data.is_empty() && (highest == 0 || end > size);
         let placement =
             if grows { Placement::Growing { size, informed_size } } else { Placement::Anywhere };
-        for (offset, length) in segments {
-            let segment;
-            (segment, data) = data.split_at(length as usize);
-            self.write_bytes(fork, offset, version, segment, placement)?;
+        if let Some(edit) = edit {
+            self.apply_edit(&mut object, edit, placement)?;
+        } else {
+            for (offset, length) in segments {
+                let segment;
+                (segment, data) = data.split_at(length as usize);
+                self.write_bytes(fork, offset, version, segment, placement)?;
+            }
         }
         object.header.length = end;
         object.header.closed &= !grows;
@@ -113,12 +157,12 @@ impl<M: Medium> Task<'_, '_, M> {
     pub fn insert(&mut self) -> Result<()> {
         let (start, count) = (self.command.start(), self.command.length());
         let data = self.command.data(count)?;
-        let mut object = self.addressed_object()?;
+        let mut object = self.changed_object()?;
         ensure(start <= object.header.length, Cause::StartBeyondEnd)?;
         let length = object.header.length.checked_add(count).ok_or(Cause::RangeOverflow)?;
         object.admit_length(length)?;
         self.admit(count)?;
-        if count > 0 {
+        if count > 0 && !self.change_encoded(&mut object, Change::Insert(start, data))? {
             self.catalog.store.open_gap(object.data_at(start), count)?;
             self.write_bytes(object.data(), start, 1, data, Placement::Anywhere)?;
         }
@@ -128,24 +172,28 @@ impl<M: Medium> Task<'_, '_, M> {
 
     pub fn punch(&mut self) -> Result<()> {
         let (start, count) = (self.command.start(), self.command.length());
-        let mut object = self.addressed_object()?;
+        let mut object = self.changed_object()?;
         let behind = object.header.length.checked_sub(start).ok_or(Cause::StartBeyondEnd)?;
         start.checked_add(count).ok_or(Cause::RangeOverflow)?;
         if count >= behind {
             return self.set_length(&mut object, start);
         }
-        self.catalog.store.close_gap(object.data_at(start), count)?;
+        if count > 0 && !self.change_encoded(&mut object, Change::Cut(start..start + count))? {
+            self.catalog.store.close_gap(object.data_at(start), count)?;
+        }
         object.header.length -= count;
         self.touch(&mut object, Time::DataModified)
     }
 
     pub fn clear(&mut self) -> Result<()> {
         let (start, count) = (self.command.start(), self.command.length());
-        let mut object = self.addressed_object()?;
+        let mut object = self.changed_object()?;
         let end = start.checked_add(count).ok_or(Cause::RangeOverflow)?;
         if count > 0 {
             object.admit_length(end)?;
-            self.catalog.store.erase(Region::records(object.data(), start, end - 1))?;
+            if !self.change_encoded(&mut object, Change::Clear(start..end))? {
+                self.catalog.store.erase(Region::records(object.data(), start, end - 1))?;
+            }
             object.header.length = object.header.length.max(end);
         }
         self.touch(&mut object, Time::DataModified)
@@ -154,32 +202,54 @@ impl<M: Medium> Task<'_, '_, M> {
     /// Truncates, or extends with a hole.
     pub fn set_length(&mut self, object: &mut Object, length: u64) -> Result<()> {
         object.admit_length(length)?;
-        if length < object.header.length {
+        if length < object.header.length
+            && !self.change_encoded(object, Change::Clear(length..u64::MAX))?
+        {
             self.catalog.store.erase(Region::records(object.data(), length, u64::MAX))?;
         }
         object.header.length = length;
         self.touch(object, Time::DataModified)
     }
 
+    /// The first stored bytes from `at` on, before the object's end.
+    fn next_data(&mut self, object: &Object, at: u64) -> Result<Option<Range<u64>>> {
+        let (fork, end) = (object.data(), object.header.length);
+        let found = match object.header.encoded {
+            true => self.catalog.chunk_from(fork, at)?.map(|chunk| chunk.range),
+            false => self
+                .catalog
+                .store
+                .first_run(Region::records(fork, at, end - 1))?
+                .map(|run| run.first..run.last + 1),
+        };
+        Ok(found.map(|data| data.start.max(at)..data.end.min(end)).filter(|data| !data.is_empty()))
+    }
+
     pub fn read_map(&mut self, reply: &mut Writer<'_>) -> Result<()> {
         let wanted = (self.command.cdb.extension.get() >> 16) as u16;
         ensure(matches!(wanted, MAP_ALL | MAP_DATA | MAP_HOLE), unsupported_option(48))?;
         let object = self.addressed_object()?;
-        let (fork, end, mut at) = (object.data(), object.header.length, self.command.start());
+        let (end, mut at) = (object.header.length, self.command.start());
         ensure(at <= end, Cause::StartBeyondEnd)?;
 
         reply.zeros(8);
         let (mut entries, mut lookahead) = (0u64, MAP_LOOKAHEAD);
         while at < end && lookahead > 0 {
-            let mut next = self.catalog.store.first_run(Region::records(fork, at, end - 1))?;
-            let (start, kind) =
-                (at, if next.is_some_and(|run| run.first == at) { MAP_DATA } else { MAP_HOLE });
+            let mut next = self.next_data(&object, at)?;
+            let (start, kind) = (
+                at,
+                if next.as_ref().is_some_and(|data| data.start == at) {
+                    MAP_DATA
+                } else {
+                    MAP_HOLE
+                },
+            );
             if kind == MAP_HOLE {
-                at = next.map_or(end, |run| run.first);
+                at = next.take().map_or(end, |data| data.start);
             }
-            while let Some(run) = next.filter(|run| kind == MAP_DATA && run.first == at) {
-                at = run.last + 1;
-                next = self.catalog.store.first_run(Region::records(fork, at, end - 1))?;
+            while let Some(data) = next.filter(|data| data.start == at) {
+                at = data.end;
+                next = self.next_data(&object, at)?;
             }
             if wanted == MAP_ALL || wanted == kind {
                 lookahead -= u32::from(reply.room() == 0);
@@ -192,7 +262,7 @@ impl<M: Medium> Task<'_, '_, M> {
 }
 
 /// Appends the entries for a stretch as far as they fit, and returns how many it takes.
-fn put_map_entries(reply: &mut Writer<'_>, kind: u16, stretch: core::ops::Range<u64>) -> u64 {
+fn put_map_entries(reply: &mut Writer<'_>, kind: u16, stretch: Range<u64>) -> u64 {
     const LONGEST: u64 = u32::MAX as u64;
     let count = (stretch.end - stretch.start).div_ceil(LONGEST);
     let fitting = reply.room().div_ceil(size_of::<MapEntry>()) as u64;

@@ -2,7 +2,7 @@
 
 use osd_protocol::vendor::{self, CheckItem, Damage, Extent, ExtentItem};
 use osd_protocol::{Cause, ObjectId, ObjectKind, Writer};
-use osd_store::{Address, Cursor, Finding, Medium, Region, Stretch};
+use osd_store::{Address, Cursor, Finding, ForkId, Medium, Region, Stretch};
 
 use super::versions::position;
 use super::{has_room, put_item, require_room};
@@ -65,6 +65,7 @@ impl<M: Medium> Task<'_, '_, M> {
     }
 
     pub fn extents(&mut self, reply: &mut Writer<'_>) -> Result<()> {
+        ensure(!self.command.id.in_function_partition(), Cause::ReservedPartitionId)?;
         let object = self.catalog.any(self.command.id)?;
         let region = match object.kind {
             ObjectKind::Root => Region::realm(realm::OBJECTS),
@@ -103,7 +104,11 @@ impl<M: Medium> Task<'_, '_, M> {
                 return put_item(reply, &ExtentItem::End(Some(wire_cursor(resume))));
             }
             let fork = next.first.fork;
-            if fork.space == space::FORKS || fork == self.catalog.record_fork(owner(fork), 0)? {
+            let data = self.catalog.record_fork(owner(fork), 0)?;
+            if fork.space == space::FORKS
+                || fork == data
+                || fork == (ForkId { space: space::CHUNKS, ..data })
+            {
                 open = Some(next);
             }
         }

@@ -3,6 +3,7 @@
 use osd_protocol::attribute::page;
 use osd_protocol::attribute_list::ListType;
 use osd_protocol::cdb::{Action, FORCE};
+use osd_protocol::security::Permissions;
 use osd_protocol::{Cause, FIRST_ID, ObjectId, ObjectKind, Sense, Writer};
 use osd_store::{Medium, Region};
 
@@ -29,16 +30,21 @@ impl<M: Medium> Task<'_, '_, M> {
         self.catalog.forget_headers();
         self.catalog.list_changed(0);
         self.afterwards.reread_preallocation = true;
-        let store = &mut self.catalog.store;
-        match store
-            .wipe(Region::all(), Some(self.command.length()).filter(|capacity| *capacity != 0))
-        {
+        self.catalog.watches.disturb(|_| true);
+        let (store, data) = (
+            &mut self.catalog.store,
+            Region { last: Region::realm(realm::FUNCTIONS).last, ..Region::all() },
+        );
+        match store.wipe(data, Some(self.command.length()).filter(|capacity| *capacity != 0)) {
             Err(osd_store::Error::OutOfRange) => {
                 let size = store.statistics().medium_size;
                 let limit = self.command.length().clamp(osd_store::MIN_MEDIUM, size);
                 Err(Sense::new(Cause::CapacityOutOfRange).with_detail(limit).into())
             }
-            wiped => Ok(wiped?),
+            wiped => {
+                wiped?;
+                self.catalog.forget_partitions(FIRST_ID, u64::MAX)
+            }
         }
     }
 
@@ -119,12 +125,15 @@ impl<M: Medium> Task<'_, '_, M> {
         if kind == ObjectKind::Partition {
             return self.catalog.root();
         }
-        ensure(partition >= FIRST_ID, Cause::ReservedPartitionId)?;
+        let loads = self.command.action == Action::CreateAndWrite
+            && self.command.id.in_function_partition();
+        ensure(partition >= FIRST_ID || loads, Cause::ReservedPartitionId)?;
         self.catalog.partition(partition)
     }
 
     /// Creates an object at a free ID.
     fn create_object(&mut self, kind: ObjectKind, id: ObjectId) -> Result<Object> {
+        self.rights.require(Permissions::CREATE)?;
         let parent = self.parent(kind, id.partition)?;
         self.catalog.admit_objects(&parent, 1)?;
         let mut header = Header::default();
@@ -193,8 +202,15 @@ impl<M: Medium> Task<'_, '_, M> {
     pub fn check_removal(&mut self) -> Result<()> {
         let (id, kind) = (self.command.id, self.addressed_kind());
         let object = self.catalog.expect(kind, id)?;
+        if kind == ObjectKind::User && id.in_function_partition() {
+            return ensure(!self.catalog.is_in_use(id)?, Cause::FunctionInUse);
+        }
         ensure(id.partition >= FIRST_ID, Cause::ReservedPartitionId)?;
         ensure(!object.is_spontaneous(), Cause::ReservedObjectId)?;
+        if kind == ObjectKind::Collection && object.header.bound {
+            // Its members would lose its functions.
+            self.rights.require(Permissions::POL_SEC)?;
+        }
         if kind == ObjectKind::User || self.command.flags() == FORCE {
             return Ok(());
         }
@@ -213,6 +229,7 @@ impl<M: Medium> Task<'_, '_, M> {
 
     pub fn remove_object(&mut self, object: &Object) -> Result<()> {
         let mut parent = object.id.partition;
+        self.catalog.release_functions(object)?;
         match object.kind {
             ObjectKind::User => {
                 self.catalog.leave_collections(object)?;
@@ -221,6 +238,7 @@ impl<M: Medium> Task<'_, '_, M> {
             ObjectKind::Collection => self.catalog.store.erase(Region::fork(members(object.id)))?,
             _ => {
                 self.empty_container(object.id.partition)?;
+                self.catalog.forget_partitions(parent, parent)?;
                 parent = 0;
             }
         }

@@ -29,7 +29,10 @@ impl<M: Medium> Task<'_, '_, M> {
         let with_attributes = command.cdb.flags & LIST_ATTRIBUTES != 0;
         ensure(command.flags() == 0, unsupported_option(11))?;
         ensure(!with_attributes || !matches!(command.get, Get::Page(_)), invalid_field(11))?;
-        ensure(kind == ObjectKind::Partition || partition >= FIRST_ID, Cause::ReservedPartitionId)?;
+        ensure(
+            command.action == Action::List || partition >= FIRST_ID,
+            Cause::ReservedPartitionId,
+        )?;
         let parent = match (command.action, kind) {
             (_, ObjectKind::Partition) => ObjectKind::Root,
             (Action::ListCollection, ObjectKind::User) => ObjectKind::Collection,

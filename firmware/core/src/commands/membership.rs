@@ -48,6 +48,12 @@ impl<M: Medium> Catalog<'_, M> {
         Ok(numbers)
     }
 
+    /// The linked collections that an object is in, in the order of its pointers.
+    pub fn collections(&mut self, object: &Object) -> Result<heapless::Vec<u64, MAX_MEMBERSHIPS>> {
+        let pointers = self.pointers(object)?.into_iter();
+        pointers.filter_map(|number| self.collection_of(object, number).transpose()).collect()
+    }
+
     /// Points an object's pointer `number` at a linked collection, or at none.
     pub fn set_membership(
         &mut self,

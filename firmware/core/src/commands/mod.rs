@@ -4,6 +4,7 @@ mod collections;
 mod copy;
 mod data;
 mod inspect;
+mod keys;
 mod lifecycle;
 mod list;
 mod membership;

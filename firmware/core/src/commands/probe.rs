@@ -1,7 +1,7 @@
 //! Listing the containers, objects, forks or runs that hold records.
 
 use osd_protocol::record::{Level, Position, Probe, ProbeItem, Scope};
-use osd_protocol::{Writer, vendor};
+use osd_protocol::{ObjectId, Writer, vendor};
 use osd_store::{Medium, Region};
 
 use super::records::wire_run;
@@ -15,6 +15,9 @@ impl<M: Medium> Task<'_, '_, M> {
     pub fn probe(&mut self, reply: &mut Writer<'_>) -> Result<()> {
         let Probe { level, from, limit } = vendor::decode(self.command.extension)?;
         require_room(reply)?;
+        if let Level::Runs(object, 0) = level {
+            self.catalog.require_plain(ObjectId::new(self.command.id.partition, object))?;
+        }
         let mut next = Some(from);
         for _ in 0..limit {
             let Some(from) = next.filter(|_| has_room(reply)) else { break };

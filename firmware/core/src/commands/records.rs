@@ -3,22 +3,15 @@
 use osd_protocol::record::{
     self, BatchItem, Condition, Operation, Outcome, Position, Records, Scope, Versioning,
 };
-use osd_protocol::{Cause, FIRST_ID, ObjectId, ObjectKind, Sense, Writer, vendor};
+use osd_protocol::{Cause, FIRST_ID, ObjectId, ObjectKind, Sense, Writer};
 use osd_store::{Address, Intent, Medium, Placement, Region, Run};
 
 use super::put_item;
 use super::versions::{Span, Verdict, after, next_version, position, span};
 use crate::catalog::{Object, Time, is_user_id, user_fork};
-use crate::limits::{MAX_BATCH, at_most};
+use crate::limits::at_most;
 use crate::refusal::{Refusal, Result, ensure};
 use crate::task::Task;
-
-fn operations(mut bytes: &[u8]) -> impl Iterator<Item = Result<Operation>> + Clone {
-    core::iter::from_fn(move || {
-        let mut rest = Some(core::mem::take(&mut bytes)).filter(|rest| !rest.is_empty())?;
-        Some(vendor::take(&mut rest).inspect(|_| bytes = rest).map_err(Refusal::from))
-    })
-}
 
 /// What any operation covers and demands, and whether it changes anything.
 fn outline(operation: Operation) -> Result<(Scope, Condition, bool)> {
@@ -54,7 +47,7 @@ impl<'a, M: Medium> Task<'a, '_, M> {
     }
 
     pub fn batch(&mut self, reply: &mut Writer<'_>) -> Result<()> {
-        let operations = operations(self.command.extension);
+        let operations = self.command.operations();
         let (total, mut data) = self.check_batch(operations.clone())?;
         if total > 1 {
             self.refuse_sure_conflicts(operations.clone())?;
@@ -105,10 +98,14 @@ impl<'a, M: Medium> Task<'a, '_, M> {
         let (mut total, mut bytes, mut intent) = (0, 0u64, Intent::Remove);
         for operation in operations {
             total += 1;
-            at_most(total, MAX_BATCH, Cause::BatchTooLarge)?;
+
             let operation = operation?;
             let (scope, condition, changes) = outline(operation)?;
             ensure(!span(scope).is_empty(), Cause::RangeOverflow)?;
+            if let Scope::Fork(object, 0) | Scope::Records(Records { object, fork: 0, .. }) = scope
+            {
+                self.catalog.require_plain(ObjectId::new(self.container(), object))?;
+            }
             let partial =
                 matches!(scope, Scope::Records(_)) || matches!(condition, Condition::Until(_));
             if let Operation::Write { records, versioning, length } = operation {
@@ -302,6 +299,9 @@ impl<'a, M: Medium> Task<'a, '_, M> {
     }
 
     fn erase_records(&mut self, records: Records) -> Result<()> {
+        if records.fork == 0 {
+            self.catalog.require_plain(ObjectId::new(self.container(), records.object))?;
+        }
         let fork = self
             .catalog
             .record_fork(ObjectId::new(self.container(), records.object), records.fork)?;

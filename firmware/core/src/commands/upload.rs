@@ -1,5 +1,6 @@
 //! The steps of an [upload](crate::uploads).
 
+use osd_protocol::security::Permissions;
 use osd_protocol::vendor::{self, Upload as Step};
 use osd_protocol::{Cause, FIRST_ID, ObjectId, ObjectKind, Writer};
 use osd_store::{Intent, Medium, Placement, Region};
@@ -8,6 +9,7 @@ use super::put_item;
 use super::versions::next_version;
 use crate::catalog::{Object, Quota, Time};
 use crate::command::Get;
+use crate::functions::{Chain, Change};
 use crate::limits::at_most;
 use crate::refusal::{Result, ensure, invalid_field};
 use crate::task::Task;
@@ -63,6 +65,13 @@ impl<M: Medium> Task<'_, '_, M> {
     ) -> Result<()> {
         let (id, now) = (self.command.id, self.now());
         ensure(self.catalog.find(ObjectKind::Collection, id)?.is_none(), Cause::WrongObjectType)?;
+        let codecs = self.catalog.chain(id, present.as_ref())?.codec_digest();
+        // Better now than after all the data.
+        self.rights.require(if present.is_none() {
+            Permissions::CREATE
+        } else {
+            Permissions::empty()
+        })?;
         self.uploads.admit(now)?;
         self.intend(Intent::Store(informed_size))?;
         self.admit_upload(present, informed_size)?;
@@ -82,9 +91,24 @@ impl<M: Medium> Task<'_, '_, M> {
         put_item(reply, &token)?;
         self.catalog.list_upload(id, token)?;
         let nexus = self.nexus;
-        self.afterwards.upload =
-            Some(Upload { token, id, nexus, length: 0, informed_size, version, last_used: now });
+        self.afterwards.upload = Some(Upload {
+            token,
+            id,
+            nexus,
+            length: 0,
+            informed_size,
+            version,
+            codecs,
+            last_used: now,
+        });
         Ok(())
+    }
+
+    /// Data that began under one chain of codecs cannot go on under another.
+    fn upload_chain(&mut self, present: Option<Object>, upload: &Upload) -> Result<Chain> {
+        let chain = self.catalog.chain(upload.id, present.as_ref())?;
+        ensure(chain.codec_digest() == upload.codecs, Cause::CodecsChanged)?;
+        Ok(chain)
     }
 
     fn write_upload(&mut self, present: Option<Object>, token: u64) -> Result<()> {
@@ -98,13 +122,16 @@ impl<M: Medium> Task<'_, '_, M> {
         self.intend(Intent::Store(count))?;
         self.admit_upload(present, size + count)?;
         self.admit(count)?;
-        self.write_bytes(
-            upload.data(),
-            size,
-            version,
-            data,
+        let (placement, codecs) = (
             Placement::Growing { size, informed_size },
-        )?;
+            self.upload_chain(present, &upload)?.codecs,
+        );
+        if codecs.is_empty() {
+            self.write_bytes(upload.data(), size, version, data, placement)?;
+        } else if count > 0 {
+            let edit = self.encode(upload.id, None, codecs, Change::Insert(size, data))?;
+            self.store_chunks(upload.data(), &edit, placement)?;
+        }
         self.afterwards.upload = Some(Upload { length: size + count, last_used, ..upload });
         Ok(())
     }
@@ -112,6 +139,7 @@ impl<M: Medium> Task<'_, '_, M> {
     fn commit_upload(&mut self, present: Option<Object>, token: u64) -> Result<()> {
         let upload = self.intact_upload(token)?;
         self.admit_upload(present, upload.length)?;
+        let codecs = self.upload_chain(present, &upload)?.codecs;
         if present.is_none() {
             self.intend(Intent::Store(0))?;
         }
@@ -121,6 +149,7 @@ impl<M: Medium> Task<'_, '_, M> {
         for fork in [object.data(), upload.data()] {
             self.catalog.store.release_reservation(fork)?;
         }
+        self.catalog.set_codecs(&mut object, if upload.length > 0 { &codecs } else { &[] })?;
         let header = &mut object.header;
         (header.stream, header.length) = (token, upload.length);
         (header.informed_size, header.closed) = (upload.informed_size, true);

@@ -31,7 +31,7 @@ pub fn span(scope: Scope) -> Span {
 pub fn position(fork: ForkId, record: u64) -> Position {
     Position {
         object: fork.object,
-        fork: if fork.space == space::DATA { 0 } else { fork.fork },
+        fork: if fork.space == space::FORKS { fork.fork } else { 0 },
         record,
     }
 }

@@ -32,7 +32,7 @@ impl Transport for InProcess {
         if completion.needs_flush
             && let Err(sense) = self.image.flush()
         {
-            return Ok(Response::new(0, Some(sense)));
+            return Ok(Response::new(0, Some(sense.into())));
         }
         Ok(Response::new(completion.data_in_len, completion.sense))
     }

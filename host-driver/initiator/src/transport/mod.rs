@@ -10,7 +10,7 @@ use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
-use osd_protocol::Sense;
+use osd_protocol::SenseData;
 
 pub(crate) use self::image::InProcess;
 pub use self::sg::discover;
@@ -37,19 +37,19 @@ pub struct Response {
     /// The bytes placed at the start of data-in.
     pub data_in_len: usize,
     /// The reason, if the status was CHECK CONDITION.
-    pub sense: Option<Sense>,
+    pub sense: Option<SenseData>,
 }
 
 impl Response {
     /// A command that ended with GOOD, or with CHECK CONDITION and `sense`.
-    pub fn new(data_in_len: usize, sense: Option<Sense>) -> Self {
+    pub fn new(data_in_len: usize, sense: Option<SenseData>) -> Self {
         Self { data_in_len, sense }
     }
 
     fn from_status(status: u8, sense: &[u8], data_in_len: usize) -> Result<Self> {
         const GOOD: u8 = 0;
         const CHECK_CONDITION: u8 = 2;
-        match (status, Sense::decode(sense)) {
+        match (status, SenseData::decode(sense)) {
             (GOOD, _) => Ok(Self::new(data_in_len, None)),
             (CHECK_CONDITION, Some(sense)) => Ok(Self::new(data_in_len, Some(sense))),
             _ => Err(Error::Status(status)),

@@ -15,7 +15,7 @@ use crate::rig::*;
 fn unit_attention() -> Response {
     let mut sense = Sense::new(Cause::Other);
     sense.code = [0x6, 0x29, 0x00];
-    Response::new(0, Some(sense))
+    Response::new(0, Some(sense.into()))
 }
 
 fn is_collecting(cdb: &[u8]) -> bool {
@@ -99,7 +99,7 @@ fn garbled_replies_cause_neither_a_panic_nor_a_hang() {
             3 => data_in[random.usize(..length)..].fill(0xff),
             4 => {
                 let moved = random.u64(..2 * length as u64);
-                response.sense = Some(Sense::new(Cause::ReadPastEnd).with_detail(moved));
+                response.sense = Some(Sense::new(Cause::ReadPastEnd).with_detail(moved).into());
             }
             _ => random.fill(data_in),
         }

@@ -1,0 +1,163 @@
+//! Function objects: loading them, and making their modules ready to run.
+
+use alloc::vec;
+use alloc::vec::Vec;
+
+use osd_protocol::attribute::{self, AttributeId, function, page, user};
+use osd_protocol::security::Permissions;
+use osd_protocol::segments::Distribution;
+use osd_protocol::{Cause, ObjectId, ObjectKind, Sense};
+use osd_runtime::{Kind, Module, Package};
+use osd_store::{Medium, Placement};
+use zeroize::Zeroizing;
+
+use super::bindings::Link;
+use super::{Failure, remember};
+use crate::catalog::{Catalog, Object, Time};
+use crate::limits::{MAX_FUNCTION, at_most};
+use crate::refusal::{Result, ensure, invalid_field, unsupported_option};
+use crate::task::Task;
+
+/// Modules with their parameters, and the IDs by which to name the one that fails.
+#[derive(Clone, Default)]
+pub struct Runnable {
+    pub stages: Vec<(Module, Zeroizing<Vec<u8>>)>,
+    pub ids: Vec<ObjectId>,
+}
+
+fn refused(fault: osd_runtime::Fault) -> Failure {
+    Failure::new(Cause::BadFunction, fault)
+}
+
+impl<M: Medium> Catalog<'_, M> {
+    /// The function object at `id`, and its kind.
+    pub(super) fn function(&mut self, id: ObjectId) -> Result<(Object, Kind)> {
+        let found =
+            if id.in_function_partition() { self.find(ObjectKind::User, id)? } else { None };
+        let object = found.ok_or(Sense::new(Cause::NoSuchFunction).about(id))?;
+        let mut kind = [0];
+        self.small_record(object.attribute(function::KIND), &mut kind)?;
+        Ok((object, if kind == [0] { Kind::Filter } else { Kind::Codec }))
+    }
+
+    pub(super) fn require_trust(&mut self, function: &Object) -> Result<()> {
+        let mut signer = [0; 32];
+        self.small_record(function.attribute(function::SIGNER), &mut signer)?;
+        ensure(self.trusts(signer)?, Sense::new(Cause::UntrustedVendor).about(function.id))
+    }
+}
+
+impl<M: Medium> Task<'_, '_, M> {
+    /// CREATE AND WRITE in a function partition, which is the only way into one.
+    pub fn load_function(&mut self) -> Result<()> {
+        let command = self.command;
+        let whole = Distribution::from_options(command.cdb.options)? == Distribution::Contiguous;
+        ensure(whole && command.extension.is_empty(), unsupported_option(10))?;
+        ensure(command.start() == 0, invalid_field(40))?;
+        at_most(command.length(), MAX_FUNCTION, Cause::TransferTooLarge)?;
+        let file = command.data(command.length())?;
+        let package = Package::parse(file);
+        if let Ok(package) = &package {
+            ensure(self.catalog.trusts(package.signer())?, Cause::UntrustedVendor)?;
+        }
+        let (true, Ok(package)) = (self.prepared.vetted, package) else {
+            let (engine, file) = (self.functions.engine(), file.to_vec());
+            return Err(self.suspend(move |prepared| {
+                let package = Package::parse(&file).map_err(refused)?;
+                package.verify().map_err(refused)?;
+                engine.compile(package.module(), package.manifest().kind).map_err(refused)?;
+                prepared.vetted = true;
+                Ok(false)
+            }));
+        };
+
+        let mut object = self.create_requested(ObjectKind::User)?;
+        self.write_bytes(object.data(), 0, 1, file, Placement::Anywhere)?;
+        let manifest = package.manifest();
+        for (id, value) in [
+            (user::USERNAME, manifest.name.as_bytes()),
+            (function::VERSION, manifest.version.as_bytes()),
+            (function::KIND, &[u8::from(manifest.kind == Kind::Codec)]),
+            (function::SIGNER, &package.signer()),
+            (function::DESCRIPTION, manifest.description.as_bytes()),
+        ] {
+            self.catalog.put(object.attribute(id), value)?;
+        }
+        (object.header.length, object.header.closed) = (file.len() as u64, true);
+        self.touch(&mut object, Time::DataModified)
+    }
+
+    /// Asks the functions that the command binds whether they accept their parameters, so that a
+    /// mistake shows now and not at the next access.
+    pub fn try_bindings(&mut self) -> Result<()> {
+        let mut links = Vec::new();
+        for (id, value) in self.command.sets() {
+            if attribute::page_offset(id.page) == Some(page::BINDINGS)
+                && let Some(function) = ObjectId::from_bytes(value)
+                && !self.prepared.vetted
+            {
+                let page = id.page - page::BINDINGS + page::PARAMETERS;
+                let given = self.command.sets().filter(|set| set.0 == AttributeId { page, ..id });
+                let parameters = given.last().map_or(Vec::new(), |(_, value)| value.to_vec());
+                links.push(self.catalog.link(function, parameters.into())?);
+                at_most(links.len(), crate::limits::MAX_CHAIN, Cause::TooManyFunctions)?;
+            }
+        }
+        if links.is_empty() {
+            return Ok(());
+        }
+        links.iter().try_for_each(|link| self.catalog.require_trust(&link.function))?;
+        let mut untried = self.compile(&links)?.stages;
+        Err(self.suspend(move |prepared| {
+            if let Some((module, parameters)) = untried.pop() {
+                module.check_parameters(&parameters).map_err(refused)?;
+            }
+            prepared.vetted = untried.is_empty();
+            Ok(!prepared.vetted)
+        }))
+    }
+
+    /// The functions of a chain, if the sender may run them. A withdrawn vendor's codec still
+    /// decodes, or the data would be lost.
+    pub(super) fn runnable(&mut self, links: &[Link], only_decodes: bool) -> Result<Runnable> {
+        self.rights.require(Permissions::FUN_EXE)?;
+        if !only_decodes {
+            links.iter().try_for_each(|link| self.catalog.require_trust(&link.function))?;
+        }
+        self.compile(links)
+    }
+
+    fn compile(&mut self, links: &[Link]) -> Result<Runnable> {
+        let mut runnable = Runnable::default();
+        for link in links {
+            runnable.stages.push((self.module(&link.function)?, link.parameters.clone()));
+            runnable.ids.push(link.function.id);
+        }
+        Ok(runnable)
+    }
+
+    fn module(&mut self, function: &Object) -> Result<Module> {
+        let instance = (function.id, function.header.incarnation);
+        let (kept, limit) = (&mut self.functions.modules, self.functions.allowance.modules);
+        let own = self.prepared.modules.iter().find(|known| known.0 == instance).cloned();
+        let shared = kept.extract_if(.., |known| known.0 == instance).next();
+        if let Some(known) = shared.or(own.clone()) {
+            remember(kept, known.clone(), limit);
+            // Others may push it out while this command waits for the rest of its chain.
+            self.prepared.modules.extend(own.is_none().then(|| known.clone()));
+            return Ok(known.1);
+        }
+
+        ensure(function.header.length <= MAX_FUNCTION, Cause::DamagedMetadata)?;
+        let mut file = vec![0; function.header.length as usize];
+        let read = self.catalog.store.read(function.data_at(0), 1, &mut file);
+        read.map_err(|error| crate::refusal::Refusal::from(error).about(function.id))?;
+        let engine = self.functions.engine();
+        Err(self.suspend(move |prepared| {
+            let package = Package::parse(&file).map_err(refused)?;
+            let module = engine.compile(package.module(), package.manifest().kind);
+            prepared.modules.push((instance, module.map_err(refused)?));
+            Ok(false)
+        }))
+    }
+}
