@@ -323,7 +323,11 @@ fn run(
             Boot::Mount => Store::mount(Indirect(medium), store_memory),
             Boot::Salvage => Store::salvage(Indirect(medium), store_memory),
         };
-        Ok(Device::new(store?, host, MAX_TRANSFER, device_memory))
+        let mut device = Device::new(store?, host, MAX_TRANSFER, device_memory);
+        if let Some(engine) = options.engine.clone() {
+            device.set_engine(engine, Allowance::default());
+        }
+        Ok(device)
     })
 }
 

@@ -17,6 +17,7 @@ pub fn program(name: &str) -> Command {
     static FOLDER: OnceLock<PathBuf> = OnceLock::new();
     let mut command = Command::new(FOLDER.get_or_init(build).join(name));
     command.stdin(Stdio::null()).env_remove("OSD_DEVICE");
+    command.env_remove("OSD_KEYS").env_remove("OSD_CREDENTIAL");
     command
 }
 
@@ -30,6 +31,9 @@ fn build() -> PathBuf {
         build.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--workspace"]);
         build.args(["--bin", "vhost-device-osd", "--bin", "osdctl", "--bin", "osd-vm"]);
         build.args(["--bin", "wofs"]);
+        if cfg!(feature = "wasmtime") {
+            build.args(["--features", "osd-tests/wasmtime,vhost-device-osd/wasmtime"]);
+        }
         if !folder.ends_with("debug") {
             build.arg("--profile").arg(folder.file_name().unwrap());
         }

@@ -238,7 +238,16 @@ fn pages_have_names_and_a_directory() {
     let longest = vec![7; 0xfffe];
     osd.set_attribute(id, COLOUR, &longest).unwrap();
     let directory = osd.get_attributes(id, &[AttributeId::new(0, ALL)]).unwrap();
-    assert!(directory.iter().map(|(name, _)| name.number).eq([0, 1, 2, 3, 4, 0x1_0000]));
+    assert!(directory.iter().map(|(name, _)| name.number).eq([
+        0,
+        1,
+        2,
+        3,
+        4,
+        5,
+        0x1_0000,
+        0x2000_0000
+    ]));
     assert!(
         directory
             .get(AttributeId::new(0, 1))

@@ -1,7 +1,9 @@
 //! `vhost-device-osd`: the OSD firmware on an image file, served as a vhost-user SCSI device.
 
 mod device;
+mod engine;
 mod faults;
+mod link;
 mod server;
 mod socket;
 mod trace;
@@ -49,6 +51,14 @@ struct Arguments {
     #[arg(long, value_name = "SIZE", default_value = "64M", value_parser = parse_size)]
     memory: u64,
 
+    /// What runs functions
+    #[arg(long, value_enum, default_value_t)]
+    engine: engine::Choice,
+
+    /// Hold all transfers together to this many bits a second, as a network would: 1G is 10^9
+    #[arg(long, value_name = "RATE", value_parser = link::parse_rate)]
+    link_rate: Option<f64>,
+
     /// Record the OSD commands as iSCSI packets, for Wireshark
     #[arg(long, value_name = "FILE.pcap")]
     trace: Option<PathBuf>,
@@ -64,6 +74,7 @@ fn open_image(arguments: &Arguments) -> Result<Image> {
         media: arguments.media.clone(),
         ..Options::default()
     };
+    options.engine = Some(arguments.engine.start()?);
     if let Some(path) = &arguments.trace {
         let mut trace = Trace::create(path)?;
         options.observer = Some(Box::new(move |exchange| trace.record(exchange)));
@@ -76,7 +87,8 @@ fn run(arguments: &Arguments) -> Result<()> {
     // The sockets come first: a mistake in their paths must not leave a new image behind.
     let server = Server::listen(&arguments.socket_path)?;
     let fault_socket = arguments.fault_socket.as_deref().map(Socket::bind).transpose()?;
-    let device = Device::new(open_image(arguments)?);
+    let device =
+        Device::new(open_image(arguments)?).behind(arguments.link_rate.map(link::Link::new));
     let served = faults::serve_during(fault_socket.as_ref(), &device, || server.serve(&device));
     device.close()?;
     served

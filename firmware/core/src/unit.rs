@@ -63,6 +63,14 @@ impl Job {
         *work = None;
         false
     }
+
+    /// Ends the request without the device, for a transport that has no room for it.
+    pub fn refuse(self, cause: Cause) -> Completion {
+        Completion {
+            sense: Some(SenseData::new(cause.into(), "", self.0.run.signer.as_ref())),
+            ..Completion::default()
+        }
+    }
 }
 
 pub struct Unit<'m, M, P> {

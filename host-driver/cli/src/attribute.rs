@@ -9,7 +9,7 @@ use std::path::Path;
 use anyhow::{Context, Result, bail, ensure};
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::{
-    self, ALL, collection, current, page, partition, root, user,
+    self, ALL, collection, current, function, page, partition, root, user,
 };
 use osd_initiator::protocol::text::{parse_number, parse_size};
 use osd_initiator::{AttributeId, Attributes, ObjectId, Osd};
@@ -49,15 +49,16 @@ macro_rules! known {
 
 known! {
     root {
-        Binary => SYSTEM_ID;
+        Binary => SYSTEM_ID MASTER_KEY_ID ROOT_KEY_ID;
         Padded => VENDOR PRODUCT MODEL REVISION SERIAL_NUMBER;
         Free => NAME;
         Size => MAX_CONTINUATION TOTAL_CAPACITY USED_CAPACITY DATA_ATOMICITY DATA_ALIGNMENT
             ATTRIBUTE_ATOMICITY BLOCK_SIZE MEDIUM_SIZE BOUNDARY_1 BOUNDARY_2 GRANULARITY_1
             GRANULARITY_2 GRANULARITY_3 FIXED_GRANULARITY;
-        Number(8) => PARTITION_COUNT OBJECT_COUNT FORMAT_VERSION;
-        Number(1) => DEFAULT_ISOLATION TIMESTAMP_BYPASS PREALLOCATION;
-        Time => CLOCK ATTRIBUTES_ACCESSED ATTRIBUTES_MODIFIED;
+        Number(8) => PARTITION_COUNT OBJECT_COUNT FORMAT_VERSION OLDEST_NONCE NEWEST_NONCE
+            SUPPORTED_METHODS;
+        Number(1) => DEFAULT_ISOLATION TIMESTAMP_BYPASS PREALLOCATION METHOD PARTITION_METHOD;
+        Time => CLOCK ADJUSTABLE_CLOCK ATTRIBUTES_ACCESSED ATTRIBUTES_MODIFIED;
         SizeLimit => DEFAULT_MAX_LENGTH DEFAULT_CAPACITY_QUOTA;
         CountLimit(8) => DEFAULT_OBJECT_QUOTA PARTITION_QUOTA;
         CountLimit(4) => DEFAULT_MEMBERSHIP_QUOTA;
@@ -67,7 +68,9 @@ known! {
         Free => USERNAME;
         Size => USED_CAPACITY;
         Number(8) => OBJECT_COUNT;
-        Number(1) => TIMESTAMP_BYPASS;
+        Number(1) => TIMESTAMP_BYPASS METHOD;
+        Number(4) => TAG;
+        Binary => KEY_ID WORKING_KEY_ID;
         Time => CREATED ATTRIBUTES_ACCESSED ATTRIBUTES_MODIFIED DATA_ACCESSED DATA_MODIFIED;
         SizeLimit => DEFAULT_MAX_LENGTH CAPACITY_QUOTA;
         CountLimit(8) => OBJECT_QUOTA;
@@ -79,6 +82,7 @@ known! {
         Size => USED_CAPACITY;
         Number(8) => MEMBER_COUNT;
         Number(1) => TYPE;
+        Number(4) => TAG;
         Time => CREATED ATTRIBUTES_ACCESSED ATTRIBUTES_MODIFIED DATA_ACCESSED DATA_MODIFIED;
     }
     user {
@@ -88,6 +92,13 @@ known! {
         Number(8) => CLOSE;
         Time => CREATED ATTRIBUTES_ACCESSED ATTRIBUTES_MODIFIED DATA_ACCESSED DATA_MODIFIED;
         SizeLimit => MAX_LENGTH;
+        Number(1) => FILTER_COUNT;
+        Number(4) => TAG;
+    }
+    function {
+        Free => VERSION DESCRIPTION;
+        Number(1) => KIND;
+        Binary => SIGNER;
     }
 }
 
@@ -123,6 +134,10 @@ pub fn title(id: AttributeId) -> Option<&'static str> {
     id.title().or(match (standard_page(id), id.number) {
         (Some(page::DIRECTORY), _) | (Some(_), 0) => Some("page name"),
         _ if id.page == page::COLLECTIONS => Some("collection"),
+        (Some(page::BINDINGS), _) => Some("bound function"),
+        (Some(page::CODECS), _) => Some("codec of the stored data"),
+        (Some(page::VENDORS), _) => Some("trusted vendor"),
+        (Some(page::POLICY), 0x8000..0x8010) => Some("ID of a working key"),
         _ => None,
     })
 }
@@ -137,7 +152,8 @@ fn format(id: AttributeId) -> Format {
     match (KNOWN.iter().find(|known| known.1 == id), title(id)) {
         (Some(known), _) => known.2,
         (None, Some(_)) if id.page == page::COLLECTIONS && id.number != 0 => Id,
-        (None, Some(_)) if standard_page(id).is_some() => PageName,
+        (None, Some("page name")) => PageName,
+        (None, Some(_)) if standard_page(id).is_some() => Binary,
         _ => Free,
     }
 }
@@ -193,6 +209,9 @@ pub fn parse_literal(text: &[u8]) -> Option<Result<Vec<u8>>> {
 pub fn parse_value(id: AttributeId, text: &OsStr) -> Result<Vec<u8>> {
     if let Some(path) = text.as_bytes().strip_prefix(b"file:") {
         return read_value(Path::new(OsStr::from_bytes(path)));
+    }
+    if attribute::is_secret(id.page) {
+        return Err(usage("a function's parameters may be secret; give them as file:PATH"));
     }
     let value = parse_literal(text.as_bytes()).unwrap_or_else(|| match format(id) {
         Free | Padded | PageName | Binary => Ok(text.as_bytes().to_vec()),

@@ -3,6 +3,7 @@
 mod address;
 mod attribute;
 mod commands;
+mod credentials;
 mod files;
 mod lines;
 mod output;
@@ -16,6 +17,7 @@ use std::process::ExitCode;
 use std::{fmt, io};
 
 use clap::Parser;
+use osd_initiator::Cause;
 use serde_json::json;
 
 use crate::commands::Command;
@@ -86,9 +88,14 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
 }
 
 fn complain(error: &anyhow::Error, json: bool) {
-    let message = format!("{error:#}");
+    let cause = error.downcast_ref().and_then(osd_initiator::Error::cause);
+    let hint = match cause {
+        Some(Cause::CredentialRequired) => "; give --credential or --keys",
+        Some(Cause::UntrustedVendor) => "; see `osdctl fn trust`",
+        _ => "",
+    };
+    let message = format!("{error:#}{hint}");
     if json {
-        let cause = error.downcast_ref().and_then(osd_initiator::Error::cause);
         let cause = cause.map(|cause| format!("{cause:?}"));
         note(output::ascii(&json!({ "error": message, "cause": cause })));
     } else {

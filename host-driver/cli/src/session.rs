@@ -1,12 +1,14 @@
 //! The device that a run of the program works on.
 
 use std::ffi::OsString;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
 use clap::{Args, ValueEnum};
 use osd_initiator::{Error, Options, Osd, Timestamps};
+
+use crate::credentials::{self, KeyFile};
 
 /// The heading in the help for the options that every command takes.
 pub const GLOBAL: &str = "Global options";
@@ -17,6 +19,12 @@ pub struct DeviceOptions {
     /// A daemon's socket, /dev/sgN or an image [default: the only OSD on the SCSI bus]
     #[arg(short, long, global = true, env = "OSD_DEVICE")]
     device: Option<OsString>,
+    /// Sign commands with a credential from `grant`
+    #[arg(long, global = true, value_name = "FILE", env = "OSD_CREDENTIAL")]
+    credential: Option<OsString>,
+    /// Sign commands with the master key from `secure`, unless a credential is given
+    #[arg(long, global = true, value_name = "FILE", env = "OSD_KEYS")]
+    keys: Option<OsString>,
     /// Seconds to wait for a command; checks, copies and queries get 60 times as long
     #[arg(long, global = true, value_name = "SECONDS", default_value_t = 30,
         value_parser = clap::value_parser!(u32).range(1..))]
@@ -33,6 +41,11 @@ enum When {
     Never,
 }
 
+/// An empty variable names nothing.
+fn named(path: &Option<OsString>) -> Option<&Path> {
+    path.as_deref().filter(|path| !path.is_empty()).map(Path::new)
+}
+
 /// Opens the device when it is first needed, so that wrong usage is reported without one.
 pub struct Session {
     given: DeviceOptions,
@@ -46,7 +59,7 @@ impl Session {
     }
 
     pub fn path(&self) -> Result<PathBuf> {
-        match self.given.device.as_ref().filter(|path| !path.is_empty()) {
+        match named(&self.given.device) {
             Some(path) => Ok(path.into()),
             None => osd_initiator::discover().context("name a device with -d or $OSD_DEVICE"),
         }
@@ -64,11 +77,33 @@ impl Session {
         options
     }
 
+    /// The master key's file, if one was named.
+    pub fn key_file(&self) -> Option<KeyFile> {
+        named(&self.given.keys).map(KeyFile::new)
+    }
+
+    fn connect(&self) -> Result<Osd> {
+        let credential = named(&self.given.credential).map(credentials::read).transpose()?;
+        let mut osd = Osd::open_with(self.path()?, self.options())?;
+        match (credential, self.key_file()) {
+            (Some(credential), _) => osd.set_credential(Some(credential))?,
+            (None, Some(file)) => drop(file.unlock(&mut osd)?),
+            (None, None) => {}
+        }
+        Ok(osd)
+    }
+
+    /// The device with no credential yet, for the commands that manage its keys.
+    pub fn unsigned(&mut self) -> Result<&mut Osd> {
+        let osd = Osd::open_with(self.path()?, self.options())?;
+        Ok(self.osd.insert(osd))
+    }
+
     /// The device, for looking at.
     pub fn osd(&mut self) -> Result<&mut Osd> {
         let osd = match self.osd.take() {
             Some(osd) => osd,
-            None => Osd::open_with(self.path()?, self.options())?,
+            None => self.connect()?,
         };
         Ok(self.osd.insert(osd))
     }

@@ -157,7 +157,11 @@ impl Signing {
                 self.clock = Some((sense.detail, Instant::now()));
                 Ok(Ok(sense.detail))
             }
-            (verdict, cause) if verdict.unwrap_or(may_be_unsigned(cause)) => Ok(Err(response)),
+            (verdict, cause) if verdict.unwrap_or(may_be_unsigned(cause)) => {
+                let mut sense = *sense;
+                sense.object = Some(command.addressed());
+                Ok(Err(Response::new(0, Some(sense.into()))))
+            }
             _ => Err(Error::Forged),
         }
     }

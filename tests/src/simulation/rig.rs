@@ -4,7 +4,7 @@ use std::error::Error;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use osd_core::{Completion, Device, Platform, Request};
+use osd_core::{Completion, Device, Job, Platform, Request, Step};
 use osd_flash::Flash;
 use osd_flash::sim::Simulator;
 use osd_initiator::{Options, Osd, Response, Transport};
@@ -140,6 +140,16 @@ impl Rig {
                 _ => completion,
             }
         })
+    }
+
+    /// Starts a request, and stops where it needs functions.
+    pub fn start(&self, request: Request<'_>) -> Step {
+        self.device(|device| device.start(request))
+    }
+
+    /// Goes on with such a request.
+    pub fn resume(&self, job: Job, data_in: &mut [u8]) -> Step {
+        self.device(|device| device.resume(job, data_in))
     }
 
     /// One step of background work; returns whether more waits.

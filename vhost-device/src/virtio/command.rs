@@ -2,7 +2,7 @@
 
 use std::mem::offset_of;
 
-use osd_image::{Completion, MAX_TRANSFER, Request};
+use osd_image::{Completion, Job, MAX_TRANSFER, Request, Step};
 use osd_protocol::inquiry::INQUIRY;
 use osd_protocol::{Cause, Sense, SenseData};
 use virtio_bindings::virtio_scsi::{
@@ -64,16 +64,34 @@ impl Reply<'_> {
     }
 }
 
-pub fn run<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> Reply<'a> {
+pub enum Started<'a> {
+    Done(Reply<'a>),
+    /// It needs functions, and then room for this much data-in.
+    Waiting(Job, usize),
+}
+
+fn data_in_size(chain: &Chain<'_>) -> usize {
+    chain.writable.len().saturating_sub(RESPONSE_HEADER)
+}
+
+/// Delivers the data of a command that has ended.
+pub fn deliver<'a>(chain: &Chain<'a>, completion: Completion, data_in: &[u8]) -> Reply<'a> {
+    chain.writable.write(RESPONSE_HEADER, &data_in[..completion.data_in_len]);
+    let (header, residual) =
+        (chain.writable.prefix(RESPONSE_HEADER), data_in_size(chain) - completion.data_in_len);
+    Reply { header, response: VIRTIO_SCSI_S_OK, residual, completion }
+}
+
+pub fn start<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> Started<'a> {
     let data_out_len = chain.readable.len().saturating_sub(REQUEST_HEADER);
-    let data_in_size = chain.writable.len().saturating_sub(RESPONSE_HEADER);
-    let reply = |response, residual, completion| Reply {
-        header: chain.writable.prefix(RESPONSE_HEADER),
-        response,
-        residual,
-        completion,
+    let data_in_size = data_in_size(chain);
+    let refuse = |response, cause| {
+        Started::Done(Reply {
+            response,
+            residual: data_out_len + data_in_size,
+            ..deliver(chain, ended(0, cause), &[])
+        })
     };
-    let refuse = |response, cause| reply(response, data_out_len + data_in_size, ended(0, cause));
 
     if let Err(fault) = chain.check(REQUEST_HEADER, RESPONSE_HEADER) {
         nexus.report(fault);
@@ -99,39 +117,37 @@ pub fn run<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> R
     let cdb = &header[offset_of!(RequestHeader, cdb)..];
     let execute = |data_in: &mut [u8]| {
         let request = Request { nexus: nexus.id, cdb, data_out, data_in };
-        nexus.device.execute(request)
+        nexus.device.begin(request)
     };
-    let completion = match addressee {
+    let step = match addressee {
         Addressee::Osd => execute(data_in),
         _ => at_absent_lun(cdb, data_in, execute),
     };
-    chain.writable.write(RESPONSE_HEADER, &data_in[..completion.data_in_len]);
-    reply(VIRTIO_SCSI_S_OK, data_in_size - completion.data_in_len, completion)
+    match step {
+        Step::Done(completion) => Started::Done(deliver(chain, completion, data_in)),
+        Step::Waiting(job) => Started::Waiting(job, data_in_size),
+    }
 }
 
 /// The three commands that a target must answer at a LUN that it does not have (SPC-4).
-fn at_absent_lun(
-    cdb: &[u8],
-    data_in: &mut [u8],
-    at_lun_0: impl FnOnce(&mut [u8]) -> Completion,
-) -> Completion {
+fn at_absent_lun(cdb: &[u8], data_in: &mut [u8], at_lun_0: impl FnOnce(&mut [u8]) -> Step) -> Step {
     match *cdb {
         [REPORT_LUNS, ..] => at_lun_0(data_in),
         [INQUIRY, 0, ..] => {
-            let completion = at_lun_0(data_in);
+            let step = at_lun_0(data_in);
             if let Some(peripheral) = data_in.first_mut() {
                 *peripheral = NO_DEVICE;
             }
-            completion
+            step
         }
         [REQUEST_SENSE, _, _, _, allocation, ..] => {
             let sense = SenseData::from(Cause::NoSuchLun);
             let sense = sense.bytes();
             let len = sense.len().min(allocation.into()).min(data_in.len());
             data_in[..len].copy_from_slice(&sense[..len]);
-            ended(len, None)
+            Step::Done(ended(len, None))
         }
-        _ => ended(0, Some(Cause::NoSuchLun)),
+        _ => Step::Done(ended(0, Some(Cause::NoSuchLun))),
     }
 }
 

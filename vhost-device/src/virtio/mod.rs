@@ -13,5 +13,6 @@ mod nexus;
 mod queues;
 #[cfg(test)]
 mod tests;
+mod workers;
 
 pub use client::Client;

@@ -137,7 +137,7 @@ impl<M: Medium> Task<'_, '_, M> {
             return self.policy_value(object, id);
         }
         // Every way to a value leads past here, a query's criteria too.
-        if attribute::is_secret(id.page) {
+        if attribute::is_secret(id.page) && id.number != 0 {
             self.rights.require(Permissions::POL_SEC)?;
         }
         if let Some(value) = self.computed(object, id)? {

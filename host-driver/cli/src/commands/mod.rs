@@ -7,6 +7,8 @@ mod device;
 mod edit;
 mod fault;
 mod function;
+mod grant;
+mod keys;
 mod map;
 mod objects;
 mod record;
@@ -55,6 +57,12 @@ pub enum Command {
     Flush(device::Flush),
     Map(map::Map),
     Fault(fault::Fault),
+    Secure(keys::Secure),
+    #[command(subcommand)]
+    Keys(keys::Keys),
+    Grant(grant::Grant),
+    Revoke(grant::Revoke),
+    Credential(grant::Show),
 }
 
 impl Command {
@@ -80,12 +88,17 @@ impl Command {
             Self::Record(command) => command.run(session, out),
             Self::Collection(command) => command.run(session, out),
             Self::Query(command) => command.run(session, out),
-            Self::Function(command) => command.run(),
+            Self::Function(command) => command.run(session),
             Self::Quota(command) => command.run(session),
             Self::Prealloc(command) => command.run(session),
             Self::Flush(command) => command.run(session),
             Self::Fault(command) => command.run(session),
             Self::Map(command) => command.run(session, out),
+            Self::Secure(command) => command.run(session),
+            Self::Keys(command) => command.run(session),
+            Self::Grant(command) => command.run(session),
+            Self::Revoke(command) => command.run(session),
+            Self::Credential(command) => command.run(),
         }
     }
 }

@@ -9,7 +9,7 @@ use clap::Args;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::user;
 use osd_initiator::protocol::text::parse_size;
-use osd_initiator::{Cause, ObjectId, Osd, Riders, Sense};
+use osd_initiator::{Attributes, Cause, ObjectId, Osd, Riders, Sense};
 use serde_json::json;
 
 use crate::address::{self, labelled};
@@ -87,23 +87,34 @@ impl Get {
 
     fn stream(&self, osd: &mut Osd, file: &mut Destination) -> Result<u64> {
         let state = |osd: &mut Osd| {
-            let got = osd.get_attributes(self.id, &[user::LOGICAL_LENGTH, user::DATA_MODIFIED]);
-            got.map_err(|error| match error.cause() {
-                Some(Cause::WrongPage) => Sense::new(Cause::WrongObjectType).about(self.id).into(),
-                _ => error,
+            let names = [user::LOGICAL_LENGTH, user::DATA_MODIFIED, user::FILTER_COUNT];
+            osd.get_attributes(self.id, &names).or_else(|error| match error.cause() {
+                Some(Cause::WrongPage) => {
+                    Err(Sense::new(Cause::WrongObjectType).about(self.id).into())
+                }
+                // A credential may allow reading and nothing else.
+                Some(Cause::PermissionDenied) => Ok(Attributes::default()),
+                _ => Err(error),
             })
         };
         let before = state(osd)?;
-        let most = self.length.unwrap_or(u64::MAX).min(u64::MAX - self.offset);
-        let there = before.number(user::LOGICAL_LENGTH).unwrap_or(0).saturating_sub(self.offset);
-        let expected = there.min(most);
+        let allowed =
+            osd.credential().map_or(u64::MAX, |it| it.capability.range().end().saturating_add(1));
+        // Without --length, the end of a credential's range is as good as that of the object.
+        let rest = allowed.checked_sub(self.offset).filter(|rest| *rest > 0);
+        let most = self.length.or(rest).unwrap_or(u64::MAX).min(u64::MAX - self.offset);
+        // Nobody knows the length of a filter's output before its end.
+        let length = before
+            .number(user::LOGICAL_LENGTH)
+            .filter(|_| before.number(user::FILTER_COUNT) == Some(0));
+        let expected = length.map(|length| length.saturating_sub(self.offset).min(most));
         let max_data = osd.limits().max_data;
         // One command is atomic, so use one where it will do, with a byte to spare to see the end.
-        let size = match expected < max_data as u64 {
-            true => (expected as usize + 1).max(BLOCK).min(max_data),
-            false => whole_blocks(READ_SIZE.min(max_data)),
+        let size = match expected.filter(|expected| *expected < max_data as u64) {
+            Some(expected) => (expected as usize + 1).max(BLOCK).min(max_data),
+            None => whole_blocks(READ_SIZE.min(max_data)),
         };
-        let mut progress = Progress::new(Some(expected));
+        let mut progress = Progress::new(expected);
         let (mut buffer, mut done) = (vec![0; size], 0);
         loop {
             let wanted = (most - done).min(size as u64) as usize;

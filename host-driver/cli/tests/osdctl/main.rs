@@ -6,4 +6,5 @@ mod files;
 mod local_functions;
 mod objects;
 mod records;
+mod security;
 mod shell;

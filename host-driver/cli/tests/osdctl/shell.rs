@@ -48,6 +48,7 @@ impl Shell {
         let line = line.replace("$O", "$P/0x10000").replace("$P", "0x10000");
         let mut command = Command::new(env!("CARGO_BIN_EXE_osdctl"));
         command.args(shlex::split(&line).unwrap()).current_dir(self.0.path());
+        command.env_remove("OSD_KEYS").env_remove("OSD_CREDENTIAL");
         command.env("OSD_DEVICE", "osd.img").stdin(Stdio::null());
         command
     }

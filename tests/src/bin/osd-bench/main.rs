@@ -4,6 +4,7 @@ mod ageing;
 mod data;
 mod figures;
 mod flash;
+mod functions;
 mod plot;
 mod scale;
 mod wofs;
@@ -38,6 +39,8 @@ enum Group {
     Wofs,
     /// Erases, reads and wear on flash, beside ekv, sequential-storage and littlefs2
     Flash,
+    /// Functions in the device against the same on the host
+    Functions,
     /// One sample of `scale`, which needs a process of its own
     #[command(hide = true)]
     ScaleSample { objects: u64, ids: scale::Ids },
@@ -50,6 +53,7 @@ fn main() {
         Group::Scale => scale::measure(&figures),
         Group::Wofs => wofs::measure(&figures),
         Group::Flash => flash::measure(&figures),
+        Group::Functions => functions::measure(&figures),
         Group::ScaleSample { objects, ids } => scale::sample(objects, ids),
         Group::Data { full_ageing: Some(plot) } => ageing::measure(&figures, Some(&plot)),
         Group::Data { full_ageing: None } => {
