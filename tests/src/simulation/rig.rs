@@ -143,7 +143,7 @@ impl Rig {
     }
 
     /// Starts a request, and stops where it needs functions.
-    pub fn start(&self, request: Request<'_>) -> Step {
+    pub fn begin(&self, request: Request<'_>) -> Step {
         self.device(|device| device.start(request))
     }
 

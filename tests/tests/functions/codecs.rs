@@ -266,7 +266,7 @@ fn other_commands_run_while_a_codec_works_and_are_not_overwritten() {
         [(99, Some(Cause::Busy), "0123456789+++++++++"), (2, None, "AB23456789+++++++++++")]
     {
         let (mut step, mut left) =
-            (rig.start(Request { nexus: 1, cdb, data_out, data_in: &mut [] }), interruptions);
+            (rig.begin(Request { nexus: 1, cdb, data_out, data_in: &mut [] }), interruptions);
         let done = loop {
             let mut job = match step {
                 Step::Waiting(job) => job,

@@ -64,6 +64,7 @@ impl Reply<'_> {
     }
 }
 
+#[expect(clippy::large_enum_variant, reason = "the large one is the usual one")]
 pub enum Started<'a> {
     Done(Reply<'a>),
     /// It needs functions, and then room for this much data-in.

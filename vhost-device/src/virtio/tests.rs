@@ -361,3 +361,27 @@ fn a_reset_comes_after_the_commands_of_all_queues_and_drops_parked_ones() {
     let collect = request(OSD, &Envelope { collect: true, tag: 1, length: 0 }.encode());
     assert_eq!(outcome(&guest.ask(REQUESTS, &collect, RESPONSE)).1, Some(Cause::UnknownTag));
 }
+
+#[test]
+fn a_command_passes_those_that_wait_for_functions_in_its_queue() {
+    const LOADS: u16 = 10;
+    let mut guest = Guest::new();
+    // Even to refuse an empty file as a function is a job.
+    let cdb = Cdb::new(Action::CreateAndWrite, ObjectId::partition(1));
+    let envelope = Envelope { collect: false, tag: 0, length: envelope::HEADER_LENGTH as u32 };
+    let load = [&request(OSD, &envelope.encode())[..], &envelope::header(&cdb, 0)].concat();
+    let mut responses = Vec::new();
+    for index in 0..=LOADS {
+        let sent = if index < LOADS { load.clone() } else { create_partition(0, 0) };
+        let pieces = [guest.readable(&sent), guest.writable(RESPONSE)];
+        guest.offer(REQUESTS, 2 * index, &pieces);
+        responses.push(pieces[1]);
+    }
+    guest.kick(REQUESTS);
+    let causes = (0..=u64::from(LOADS)).map(|place| {
+        let head = word(&guest.read(ring_addresses(REQUESTS)[2] + 4 + 8 * place, 4), 0);
+        outcome(&guest.gather(&[responses[head as usize / 2]])).1
+    });
+    let expected = [&[Some(Cause::Busy); 2][..], &[None], &[Some(Cause::BadFunction); 8]].concat();
+    assert_eq!(causes.collect::<Vec<_>>(), expected);
+}
