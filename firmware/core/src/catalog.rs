@@ -351,6 +351,9 @@ impl<'m, M: Medium> Catalog<'m, M> {
         if addressable && let Some(object) = self.find(kind, id)? {
             return Ok(object);
         }
+        // A command for the root or a partition has no right to learn what else the ID may name.
+        let inner = matches!(kind, ObjectKind::User | ObjectKind::Collection);
+        ensure(addressable || inner, Refusal::from(Cause::WrongObjectType).about(id))?;
         match self.any(id) {
             Ok(object) if object.kind == kind => Ok(object),
             Ok(_) => Err(Cause::WrongObjectType.into()),

@@ -55,7 +55,7 @@ impl<'a> Command<'a> {
 
         let extension_length = match action {
             Read | Write | CreateAndWrite | CopyUserObjects | Query => cdb.parameters_length(),
-            Records | Probe | Upload | Check | Extents | PolicyTag => cdb.parameters_length(),
+            Records | Probe | Upload | Check | Extents | Policy => cdb.parameters_length(),
             _ if cdb.parameters_length() == 0 => 0,
             _ => return Err(Cause::MalformedContinuation.into()),
         };
@@ -65,7 +65,7 @@ impl<'a> Command<'a> {
             Read | List | ListCollection | ReadMap | Query | Records | Probe | Check | Extents => {
                 cdb.length.get()
             }
-            PolicyTag => cdb.length.get(),
+            Policy => cdb.length.get(),
             SetMasterKey => cdb.length.get() & u64::from(u32::MAX),
             Upload if matches!(vendor::decode(extension)?, vendor::Upload::Begin { .. }) => {
                 cdb.length.get()

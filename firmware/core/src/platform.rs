@@ -1,7 +1,8 @@
 //! What the device needs from its surroundings, besides a medium.
 
 use osd_protocol::attribute_list::{self, HEADER_LENGTH};
-use osd_protocol::cdb::{AttributeParameters, Cdb, Span};
+use osd_protocol::cdb::{Action, AttributeParameters, Cdb, Span};
+use osd_protocol::continuation::{self, QUERY_LIST};
 use osd_protocol::{SenseData, attribute};
 
 /// Clock, randomness and an optional listener.
@@ -44,15 +45,21 @@ impl Exchange<'_> {
             let list = self.data_out.get(usize::try_from(span.offset).ok()?..)?;
             list.get(HEADER_LENGTH.min(span.length as usize)..span.length as usize)
         };
-        match self.cdb.attributes() {
-            Ok(AttributeParameters::Inline(id, _)) => secret(id.page),
-            Ok(AttributeParameters::Page { page, set, .. }) => secret(page) || secret(set.page),
-            Ok(AttributeParameters::Lists { get, set, .. }) => {
-                let (Some(get), Some(set)) = (entries(get), entries(set)) else { return true };
-                attribute_list::names(get).into_iter().flatten().any(|id| secret(id.page))
-                    || attribute_list::values(set).any(|it| !it.is_ok_and(|it| !secret(it.0.page)))
+        let segment = self.data_out.get(..self.cdb.parameters_length()).unwrap_or_default();
+        let queries =
+            continuation::descriptors(segment, Action::Query, QUERY_LIST).into_iter().flatten();
+        let mut criteria = queries.flat_map(continuation::query).flat_map(|(_, criteria)| criteria);
+        criteria.any(|criterion| secret(criterion.attribute.page))
+            || match self.cdb.attributes() {
+                Ok(AttributeParameters::Inline(id, _)) => secret(id.page),
+                Ok(AttributeParameters::Page { page, set, .. }) => secret(page) || secret(set.page),
+                Ok(AttributeParameters::Lists { get, set, .. }) => {
+                    let (Some(get), Some(set)) = (entries(get), entries(set)) else { return true };
+                    attribute_list::names(get).into_iter().flatten().any(|id| secret(id.page))
+                        || attribute_list::values(set)
+                            .any(|it| !it.is_ok_and(|it| !secret(it.0.page)))
+                }
+                Err(_) => true,
             }
-            Err(_) => true,
-        }
     }
 }

@@ -214,7 +214,7 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
             Extents => self.extents(reply),
             SetKey => self.set_key(),
             SetMasterKey => self.set_master_key(reply),
-            PolicyTag => self.policy_tag(reply),
+            Policy => self.policy(reply),
             _ => Err(Cause::UnsupportedCommand.into()),
         }
     }

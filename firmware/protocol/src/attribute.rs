@@ -86,7 +86,7 @@ pub mod page {
     pub const PARAMETERS: u32 = 0x2000_0002;
     /// Of a user object: as `BINDINGS`, the codecs that its stored data went through.
     pub const CODECS: u32 = 0x2000_0003;
-    /// Of a user object: as `PARAMETERS`, for `CODECS`.
+    /// Of a user object: the parameters of `CODECS`, which nobody can get or set.
     pub const CODEC_PARAMETERS: u32 = 0x2000_0004;
     /// Of a function: its manifest.
     pub const FUNCTION: u32 = 0x2000_0005;

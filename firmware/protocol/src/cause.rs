@@ -141,7 +141,7 @@ causes! {
         "the codec would miss this command's data; bind it beforehand";
     0x79 CodecsChanged LIST_FIELD, None, "the object's codecs changed during the upload";
     0x7a TooManyChunks CDB_FIELD, Some(32), "the command touches too many chunks of encoded data";
-    0x7b ReadUnfinished [RECOVERED, 0x00, 0x16], None, "the filters are still at work; read on";
+    0x7b ReadUnfinished [RECOVERED, 0x00, 0x16], None, "the functions are still at work; read on";
     0x7c Busy [ABORTED, 0x2c, 0x07], None, "other commands keep the functions busy; try again";
 }
 

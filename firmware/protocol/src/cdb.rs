@@ -136,8 +136,8 @@ actions! {
     Check = 0x8f84,
     /// Lists where data lies on the medium; see [`ExtentItem`](crate::vendor::ExtentItem).
     Extents = 0x8f85,
-    /// Gets or raises a policy access tag; see [`TagRequest`](crate::security::TagRequest).
-    PolicyTag = 0x8f86,
+    /// Tags and key IDs; see [`PolicyRequest`](crate::security::PolicyRequest).
+    Policy = 0x8f86,
 }
 
 /// A command, field by field as it is on the wire.

@@ -9,12 +9,13 @@ use osd_protocol::attribute::{partition, root};
 use osd_protocol::cdb::{Action, Cdb};
 use osd_protocol::security::{
     Capability, EXCHANGE_LENGTH, Exchange, Key, KeyId, KeyLevel, KeyPair, KeyRequest, MasterStep,
-    Method, Permissions, Scope, SystemId, TagRequest,
+    Method, Permissions, PolicyRequest, Scope, SystemId,
 };
 use osd_protocol::{FIRST_ID, vendor};
+use serde::de::DeserializeOwned;
 
 use crate::command::{Command, Message, take_item};
-use crate::{AttributeId, Cause, Credential, Error, ObjectId, Osd, Result};
+use crate::{Cause, Credential, Error, ObjectId, Osd, Result};
 
 /// The key from which all others of a device derive.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -100,18 +101,7 @@ impl Osd {
 
     /// The name of a key, if it is set.
     pub fn key_id(&mut self, level: KeyLevel) -> Result<Option<KeyId>> {
-        let working = partition::WORKING_KEY_ID;
-        let (partition, name) = match level {
-            KeyLevel::Root => (0, root::ROOT_KEY_ID),
-            KeyLevel::Partition(partition) => (partition, partition::KEY_ID),
-            KeyLevel::Working(partition, version) => {
-                (partition, AttributeId { number: working.number + u32::from(version), ..working })
-            }
-        };
-        match self.get_attribute(ObjectId::partition(partition), name) {
-            Err(error) if error.cause() == Some(Cause::NoSuchPartition) => Ok(None),
-            value => Ok(value?.and_then(|value| value.try_into().ok())),
-        }
+        self.policy(PolicyRequest::KeyId(level))
     }
 
     /// Sets the weakest method that the device accepts, for the root and for every partition that
@@ -149,24 +139,24 @@ impl Osd {
             keys = keys.derive(&seed(self.key_id(level)?.ok_or(Cause::NoParentKey)?));
         }
         capability.discriminator = random()?;
-        capability.tag.set(self.tag_command(scope, false)?);
+        capability.tag.set(self.policy(PolicyRequest::Tag(scope))?);
         Ok(Credential::issue(capability, master.system, &keys.authentication))
     }
 
     /// Ends the credentials that were granted for this scope, and returns its new policy access
     /// tag. Those for wider or narrower scopes go on; [`Self::rotate_key`] ends them all.
     pub fn revoke(&mut self, scope: Scope) -> Result<u32> {
-        self.tag_command(scope, true)
+        self.policy(PolicyRequest::RaiseTag(scope))
     }
 
     /// The policy access tag that capabilities for this scope must have.
     pub fn policy_tag(&mut self, scope: Scope) -> Result<u32> {
-        self.tag_command(scope, false)
+        self.policy(PolicyRequest::Tag(scope))
     }
 
-    fn tag_command(&mut self, scope: Scope, raise: bool) -> Result<u32> {
-        let request = Message::new(&TagRequest { scope, raise });
-        let command = Command::new(Action::PolicyTag, ObjectId::ROOT).parameters(request.bytes());
+    fn policy<T: DeserializeOwned>(&mut self, request: PolicyRequest) -> Result<T> {
+        let request = Message::new(&request);
+        let command = Command::new(Action::Policy, ObjectId::ROOT).parameters(request.bytes());
         take_item(&mut self.run(command.allocating(vendor::MAX_MESSAGE))?.data)
     }
 }

@@ -251,6 +251,34 @@ fn huge_ranges_cost_only_what_is_stored_and_scattered_ones_have_a_limit() {
         refusal(osd.write_ranges(FILE, &ranges, &noise(1, 5000), Form::Auto)),
         Cause::TooManyChunks
     );
+
+    // What took several writes can still be read in one call.
+    let (data, mut expected) = (noise(2, 5000), vec![0; 5000 * 600]);
+    let ranges: Vec<_> = (1..=5000).map(|index| 600 * index - 1..600 * index).collect();
+    osd.set_length(FILE, 0).unwrap();
+    for (ranges, data) in ranges.chunks(2500).zip(data.chunks(2500)) {
+        osd.write_ranges(FILE, ranges, data, Form::Auto).unwrap();
+    }
+    ranges.iter().zip(&data).for_each(|(range, byte)| expected[range.start as usize] = *byte);
+    let mut got = vec![0; 5000];
+    assert_eq!(osd.read_ranges(FILE, &ranges, &mut got, Form::Auto).unwrap(), 5000);
+    assert!(got == data && contents(&mut osd, FILE).unwrap() == expected);
+}
+
+#[test]
+fn no_condition_or_probe_takes_encoded_data_for_absent() {
+    use osd_protocol::record::{Condition, Level, Scope};
+    let (_rig, _, mut osd) = device(2 << 20);
+    let lz4 = load(&mut osd, "lz4");
+    osd.bind(PARTITION, 1, lz4, b"").and_then(|()| osd.put(FILE, &b"data"[..], None)).unwrap();
+    for scope in [Scope::Object(FILE.object), Scope::Container] {
+        let mut reset = |condition| refusal(osd.reset_records(FILE.partition, scope, condition));
+        assert_eq!(
+            [reset(Condition::Equal(0)), reset(Condition::All(1))],
+            [Cause::VersionConflict; 2]
+        );
+    }
+    assert_eq!(osd.probe(FILE.partition, Level::Objects, 0).count(), 1);
 }
 
 #[test]

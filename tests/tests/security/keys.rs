@@ -170,3 +170,26 @@ fn a_full_device_still_signs_revokes_and_removes() {
     device.manager.rotate_key(KeyLevel::Root).unwrap();
     device.manager.remove(FILE).unwrap();
 }
+
+#[test]
+fn removing_a_partition_brings_back_no_credential_that_its_key_ended() {
+    let mut device = Secured::new(Method::CmdRsp);
+    let mut old = device.holder(Scope::Container(P), May::all());
+    device.manager.rotate_key(KeyLevel::Partition(P)).unwrap();
+    device.manager.remove_partition(P, true).and_then(|()| device.manager.format(None)).unwrap();
+    assert!(!works(&mut old, FILE));
+    assert!(works(&mut device.holder(Scope::Container(P), May::all()), FILE));
+}
+
+#[test]
+fn tags_go_when_no_credential_can_be_left() {
+    let mut device = Secured::new(Method::CmdRsp);
+    let mut open = Rig::new(2 << 20).0.osd();
+    for osd in [&mut device.manager, &mut open] {
+        assert_eq!(osd.revoke(Scope::Object(NEW)).unwrap(), 2);
+    }
+    device.manager.rotate_key(KeyLevel::Root).and_then(|()| open.format(None)).unwrap();
+    for osd in [&mut device.manager, &mut open] {
+        assert_eq!(osd.policy_tag(Scope::Object(NEW)).unwrap(), 1);
+    }
+}

@@ -2,6 +2,7 @@
 
 use osd_initiator::{AttributeId, Batch, Cause, Credential, Listing, Match, ObjectId, Riders};
 use osd_protocol::attribute::{ALL, current, page, partition, user};
+use osd_protocol::cdb::{Action, Cdb};
 use osd_protocol::continuation::{CopySource, Criterion};
 use osd_protocol::record::{Condition, Records, Versioning};
 use osd_protocol::security::{Capability, Key, Method, Permissions as May, Scope};
@@ -173,4 +174,78 @@ fn an_open_partition_gives_nobody_the_partition_itself_or_its_policy() {
     assert_eq!(refusals, [Cause::CredentialRequired; 6]);
     device.manager.remove_partition(P, true).unwrap();
     assert_eq!(refusal(anyone.put(NEW, &b"again"[..], None)), Cause::CredentialRequired);
+}
+
+#[test]
+fn an_id_that_a_command_has_no_use_for_reveals_nothing() {
+    let mut device = Secured::new(Method::CmdRsp);
+    let ids = [
+        FILE,
+        NEW,
+        GROUP,
+        FUNCTION,
+        ObjectId::new(1, NEW.object),
+        ObjectId::new(0x9_0000, FILE.object),
+    ];
+    for scope in [Scope::Root, Scope::Partition(P), Scope::Object(object(99)), Scope::Container(1)]
+    {
+        let mut osd = device.holder(scope, May::all());
+        // CREATE PARTITION ignores the object ID, and would succeed the first time.
+        for action in Action::ALL.iter().filter(|it| **it != Action::CreatePartition) {
+            let causes = ids.map(|id| {
+                osd.execute(&Cdb::new(*action, id), &[], &mut []).unwrap().sense.map(|it| it.cause)
+            });
+
+            assert!(
+                causes[..3].iter().all(|cause| *cause == causes[0]) && causes[3] == causes[4],
+                "{action:?}, {scope:?}: {causes:?}"
+            );
+        }
+    }
+}
+
+#[test]
+fn an_objects_holder_never_gets_the_key_that_the_object_inherits() {
+    let mut device = Secured::new(Method::CmdRsp);
+    let file = osd_tests::functions::signed("xchacha20poly1305");
+    let cipher = device.manager.load_function(ObjectId::partition(1), &file).unwrap();
+    device.manager.bind(ObjectId::ROOT, 1, cipher, &[b"key=", &[b'7'; 64][..]].concat()).unwrap();
+    let mut osd = device.holder(Scope::Object(NEW), May::all());
+    osd.put(NEW, &b"text"[..], None).unwrap();
+    assert_eq!(osd.codecs(NEW).unwrap().len(), 1);
+    let names =
+        [page::PARAMETERS, page::CODEC_PARAMETERS, ALL].map(|page| AttributeId::new(page, ALL));
+    assert!(
+        osd.get_attributes(NEW, &names)
+            .unwrap()
+            .iter()
+            .all(|(_, value)| !value.starts_with(b"key="))
+    );
+}
+
+#[test]
+fn a_secured_partition_is_safe_from_commands_on_an_open_root() {
+    let mut device = Secured::new(Method::NoSec);
+    device.manager.set_partition_method(P, Some(Method::CapKey)).unwrap();
+    let mut anyone = device.rig.osd();
+    let refusals = [
+        refusal(anyone.format(None)),
+        refusal(anyone.extents(ObjectId::ROOT).next().unwrap()),
+        refusal(anyone.list_with(Listing::Partitions, 0, &[partition::USERNAME]).next().unwrap()),
+    ];
+    assert_eq!(refusals, [Cause::CredentialRequired; 3]);
+    assert_eq!(anyone.list(Listing::Partitions).map(Result::unwrap).count(), 3);
+}
+
+#[test]
+fn the_collection_of_all_objects_is_a_collection() {
+    let mut device = Secured::new(Method::CmdRsp);
+    let id = ObjectId::new(P, osd_protocol::attribute::ALL_USER_OBJECTS);
+    let mut count = |scope| {
+        device
+            .holder(scope, May::all())
+            .get_attribute(id, osd_protocol::attribute::collection::MEMBER_COUNT)
+    };
+    assert_eq!(count(Scope::Collection(id)).unwrap().unwrap(), 2u64.to_be_bytes());
+    assert_eq!(refusal(count(Scope::Object(id))), Cause::OutOfScope);
 }

@@ -134,6 +134,7 @@ fn cases() -> Vec<Case> {
         Partition(EMPTY), REMOVE, false, |osd| osd.remove_partition(EMPTY, false);
         Partition(P), REMOVE GBL_REM, false, |osd| osd.remove_partition(P, true);
 
+        Partition(P), GET_ATTR, false, |osd| osd.key_id(KeyLevel::Partition(P));
         Root, READ, false, |osd| all(osd.list(Listing::Partitions));
         Root, OBJ_MGMT, false, |osd| osd.flush();
         Root, OBJ_MGMT GLOBAL, false, |osd| osd.format(None);
@@ -261,12 +262,15 @@ impl Case {
                 Method::CapKey => [Cause::BadCredential; 2],
                 _ => [Cause::NonceReused, Cause::NonceOutOfRange],
             };
-            assert_eq!(
-                [copy.replay(sent), later.replay(sent)],
-                expected.map(Some),
-                "{}",
-                self.name
-            );
+            // A command that changed the tag has revoked its own credential.
+            let found = [copy.replay(sent), later.replay(sent)];
+            let revokes = self.name.contains("TAG") || self.name.contains("revoke");
+            let expected = if revokes && method > Method::CapKey {
+                [Cause::CapabilityRevoked; 2]
+            } else {
+                expected
+            };
+            assert_eq!(found, expected.map(Some), "{}", self.name);
         }
         sent.iter().map(|sent| envelope::open(sent).unwrap().0.action().unwrap() as u16).collect()
     }

@@ -113,7 +113,7 @@ fn a_line_that_cannot_be_read_is_named() {
             assert_eq!(select("field=2 min=0", input).unwrap_err(), reason);
         }
     }
-    assert_eq!(select("field=c min=0", "a,b\n").unwrap_err(), "line 1: no field is named c");
+    assert_eq!(select("field=c min=0", "a,b\n").unwrap_err(), "line 1: no field has that name");
 }
 
 /// Single bytes never take the quick path and whole inputs mostly do, so this compares the two.

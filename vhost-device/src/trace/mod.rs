@@ -103,7 +103,7 @@ fn with_list_lengths(cdb: &Cdb, data_out: &[u8]) -> Vec<u8> {
 
 fn claim(path: &Path) -> Result<File> {
     // Without blocking, a pipe that nobody drains ends the trace instead of stalling the device.
-    let file = (OpenOptions::new().write(true).create(true).truncate(false))
+    let file = (OpenOptions::new().write(true).create(true).truncate(false).mode(0o600))
         .custom_flags(OFlags::NONBLOCK.bits() as i32)
         .open(path)?;
     let kind = file.metadata()?;

@@ -15,6 +15,8 @@ use crate::security::{KeySlot, MethodSlot};
 use crate::task::Task;
 
 const VENDOR_PAGE: u32 = ObjectKind::Root.first_page() + page::VENDORS;
+/// It leaves nonces, whose time never goes back, 4,000 years.
+const LATEST_TIME: u64 = 1 << 47;
 /// A bit for each of the four, in the first byte.
 const ALL_METHODS: u64 = 0x0f00;
 
@@ -69,7 +71,7 @@ impl<'a> Policy<'a> {
                 .map(|tag| tag as u32)
                 .filter(|tag| (1..=MAX_TAG).contains(tag))
                 .map(Self::Tag),
-            root::ADJUSTABLE_CLOCK => number(6).map(Self::Clock),
+            root::ADJUSTABLE_CLOCK => number(6).filter(|time| *time < LATEST_TIME).map(Self::Clock),
             _ if id.page == VENDOR_PAGE && in_series(id) => match value.try_into() {
                 Ok(key) => osd_runtime::is_public_key(key).then_some(Self::Vendor(Some(value))),
                 Err(_) => value.is_empty().then_some(Self::Vendor(None)),

@@ -136,6 +136,10 @@ impl<M: Medium> Task<'_, '_, M> {
         if matches!(attribute::page_offset(id.page), Some(page::POLICY | page::VENDORS)) {
             return self.policy_value(object, id);
         }
+        // They may come from a binding that is far outside the sender's scope.
+        if id.page == page::CODEC_PARAMETERS {
+            return Ok(Value::UNDEFINED);
+        }
         // Every way to a value leads past here, a query's criteria too.
         if attribute::is_secret(id.page) && id.number != 0 {
             self.rights.require(Permissions::POL_SEC)?;

@@ -63,11 +63,10 @@ impl<M: Medium> Task<'_, '_, M> {
         }
         let start = segments.clone().next().map_or(self.command.start(), |(offset, _)| offset);
         ensure(start <= object.header.length, Cause::StartBeyondEnd)?;
-        let short = match object.header.encoded {
+        self.short_read = match object.header.encoded {
             true => self.read_encoded(&object, segments, reply)?,
-            false => self.read_plain(&object, segments, reply)?,
+            false => self.read_plain(&object, segments, reply)?.then_some(Cause::ReadPastEnd),
         };
-        self.short_read = short.then_some(Cause::ReadPastEnd);
         Ok(())
     }
 

@@ -1,8 +1,8 @@
 //! SET KEY, SET MASTER KEY, and policy access tags.
 
-use osd_protocol::security::{Exchange, Key, KeyRequest, MasterStep, TagRequest};
+use osd_protocol::security::{Exchange, Key, KeyRequest, MasterStep, PolicyRequest};
 use osd_protocol::{Cause, Writer, vendor};
-use osd_store::{Intent, Medium};
+use osd_store::Medium;
 
 use super::put_item;
 use crate::limits::MAX_TAG;
@@ -14,7 +14,7 @@ impl<M: Medium> Task<'_, '_, M> {
     pub fn set_key(&mut self) -> Result<()> {
         let KeyRequest { level, id, seed } = KeyRequest::decode(self.command.cdb)?;
         ensure(!self.command.id.in_function_partition(), Cause::ReservedPartitionId)?;
-        self.catalog.partition(self.command.id.partition)?;
+
         let (_, parent) = self.catalog.key(KeySlot::above(level))?.ok_or(Cause::NoParentKey)?;
         self.afterwards.flush = true;
         self.catalog.set_key(KeySlot::Below(level), id, &parent.derive(&seed))
@@ -43,17 +43,20 @@ impl<M: Medium> Task<'_, '_, M> {
         }
     }
 
-    pub fn policy_tag(&mut self, reply: &mut Writer<'_>) -> Result<()> {
-        let TagRequest { scope, raise } = vendor::decode(self.command.extension)?;
-        let mut tag = self.catalog.tag(scope)?;
-        if raise {
-            ensure(tag < MAX_TAG, Cause::VersionOverflow)?;
-            // A full device must be able to revoke.
-            self.intend(Intent::Trim)?;
-            tag += 1;
-            self.catalog.set_tag(scope, tag)?;
-            self.afterwards.flush = true;
+    pub fn policy(&mut self, reply: &mut Writer<'_>) -> Result<()> {
+        match vendor::decode(self.command.extension)? {
+            PolicyRequest::Tag(scope) => put_item(reply, &self.catalog.tag(scope)?),
+            PolicyRequest::RaiseTag(scope) => {
+                let tag = self.catalog.tag(scope)?;
+                ensure(tag < MAX_TAG, Cause::VersionOverflow)?;
+                self.afterwards.flush = true;
+                put_item(reply, &(tag + 1))?;
+                self.catalog.set_tag(scope, tag + 1)
+            }
+            PolicyRequest::KeyId(level) => {
+                put_item(reply, &self.catalog.key(KeySlot::Below(level))?.map(|(id, _)| id))
+            }
+            _ => Err(Cause::MalformedParameters.into()),
         }
-        put_item(reply, &tag)
     }
 }

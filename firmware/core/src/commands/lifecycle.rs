@@ -43,7 +43,10 @@ impl<M: Medium> Task<'_, '_, M> {
             }
             wiped => {
                 wiped?;
-                self.catalog.forget_partitions(FIRST_ID, u64::MAX)
+                if !self.catalog.is_keyed()? {
+                    self.catalog.forget_tags()?;
+                }
+                self.catalog.forget_methods(FIRST_ID, u64::MAX)
             }
         }
     }
@@ -238,7 +241,7 @@ impl<M: Medium> Task<'_, '_, M> {
             ObjectKind::Collection => self.catalog.store.erase(Region::fork(members(object.id)))?,
             _ => {
                 self.empty_container(object.id.partition)?;
-                self.catalog.forget_partitions(parent, parent)?;
+                self.catalog.forget_methods(parent, parent)?;
                 parent = 0;
             }
         }

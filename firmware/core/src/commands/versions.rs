@@ -94,6 +94,18 @@ impl<M: Medium> Catalog<'_, M> {
         }
     }
 
+    /// Encoded data counts as bytes of version 1, so that no probe or condition takes it for absent.
+    fn encoded_extent(&mut self, id: ObjectId) -> Result<Option<Run>> {
+        let object = if is_user_id(id) { self.find(ObjectKind::User, id)? } else { None };
+        Ok(object.filter(|object| object.header.encoded).map(|object| Run {
+            fork: object.data(),
+            first: 0,
+            last: object.header.length.saturating_sub(1),
+            length: 1,
+            version: 1,
+        }))
+    }
+
     fn first_in_object(
         &mut self,
         id: ObjectId,
@@ -103,7 +115,13 @@ impl<M: Medium> Catalog<'_, M> {
         if first.fork == 0 {
             let data = self.record_fork(id, 0)?;
             let last_record = if last.fork == 0 { last.record } else { MAX };
-            let run = self.store.first_run(Region::records(data, first.record, last_record))?;
+            let run = match self.encoded_extent(id)? {
+                Some(whole) => {
+                    Some(Run { first: first.record, last: whole.last.min(last_record), ..whole })
+                        .filter(|run| run.first <= run.last)
+                }
+                None => self.store.first_run(Region::records(data, first.record, last_record))?,
+            };
             if run.is_some() || last.fork == 0 {
                 return Ok(run);
             }

@@ -263,6 +263,7 @@ impl<M: Medium> Task<'_, '_, M> {
         let found = self.catalog.find(ObjectKind::Collection, id)?;
         let Some(collection) = found.filter(|it| it.header.bound) else { return Ok(()) };
         self.rights.require(Permissions::POL_SEC)?;
+        self.afterwards.flush = true;
         self.catalog.watches.disturb(|id| id == object.id);
         let gained =
             if joins { self.catalog.links(&collection, page::BINDINGS)? } else { Vec::new() };

@@ -60,13 +60,13 @@ impl<M: Medium> Task<'_, '_, M> {
         if let Ok(package) = &package {
             ensure(self.catalog.trusts(package.signer())?, Cause::UntrustedVendor)?;
         }
-        let (true, Ok(package)) = (self.prepared.vetted, package) else {
+        let (true, Ok(package)) = (self.prepared.verified, package) else {
             let (engine, file) = (self.functions.engine(), file.to_vec());
             return Err(self.suspend(move |prepared| {
                 let package = Package::parse(&file).map_err(refused)?;
                 package.verify().map_err(refused)?;
                 engine.compile(package.module(), package.manifest().kind).map_err(refused)?;
-                prepared.vetted = true;
+                prepared.verified = true;
                 Ok(false)
             }));
         };
@@ -94,7 +94,7 @@ impl<M: Medium> Task<'_, '_, M> {
         for (id, value) in self.command.sets() {
             if attribute::page_offset(id.page) == Some(page::BINDINGS)
                 && let Some(function) = ObjectId::from_bytes(value)
-                && !self.prepared.vetted
+                && !self.prepared.tried
             {
                 let page = id.page - page::BINDINGS + page::PARAMETERS;
                 let given = self.command.sets().filter(|set| set.0 == AttributeId { page, ..id });
@@ -112,8 +112,8 @@ impl<M: Medium> Task<'_, '_, M> {
             if let Some((module, parameters)) = untried.pop() {
                 module.check_parameters(&parameters).map_err(refused)?;
             }
-            prepared.vetted = untried.is_empty();
-            Ok(!prepared.vetted)
+            prepared.tried = untried.is_empty();
+            Ok(!prepared.tried)
         }))
     }
 

@@ -88,12 +88,15 @@ fn remember<T>(list: &mut Vec<T>, entry: T, limit: usize) {
 #[derive(Default)]
 pub struct Prepared {
     modules: Vec<(Instance, Module)>,
-    /// The function that it loads, or the parameters that it binds, are sound.
-    vetted: bool,
+    /// The function that it loads is genuine.
+    verified: bool,
+    /// The functions that it binds accept their parameters.
+    tried: bool,
     /// The rest holds only while this is undisturbed.
     watch: Option<Watch>,
     edit: Option<Arc<Encoded>>,
-    decoded: Option<Vec<chunks::Chunk>>,
+    /// Chunks, and how much of the reply they are enough for.
+    decoded: Option<(Vec<chunks::Chunk>, u64)>,
     reading: Option<Box<Reading>>,
 }
 

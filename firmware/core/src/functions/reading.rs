@@ -1,6 +1,7 @@
 //! Reading through codecs and filters.
 
 use alloc::boxed::Box;
+use alloc::collections::btree_map::Entry;
 use alloc::collections::{BTreeMap, VecDeque};
 use alloc::vec;
 use alloc::vec::Vec;
@@ -13,7 +14,7 @@ use osd_runtime::{Filters, MAX_SLICE};
 use osd_store::Medium;
 
 use super::bindings::Link;
-use super::chunks::{Chunk, Tally, Transcoder, length, paint};
+use super::chunks::{Chunk, Tally, Transcoder, paint};
 use super::library::Runnable;
 use super::{Failure, Watch, remember};
 use crate::catalog::Object;
@@ -126,61 +127,75 @@ impl Reading {
 }
 
 impl<M: Medium> Task<'_, '_, M> {
-    /// Reads encoded data up to the object's end. Returns whether that cut it short.
+    /// Reads encoded data. Returns why it is short, if it is.
     pub fn read_encoded(
         &mut self,
         object: &Object,
         segments: Segments<'_>,
         reply: &mut Writer<'_>,
-    ) -> Result<bool> {
-        let (fork, end) = (object.data(), object.header.length);
-        let ranges =
-            segments.map(|(at, length)| (at.min(end)..end.min(at + length), at + length > end));
-        let Some(decoded) = &self.prepared.decoded else {
+    ) -> Result<Option<Cause>> {
+        let Some((decoded, enough)) = &self.prepared.decoded else {
             let codecs = self.catalog.links(object, page::CODECS)?;
             let chain = self.runnable(&codecs, true)?;
-            let (mut chunks, mut tally) = (BTreeMap::new(), Tally::new(self.limits));
-            for (mut rest, short) in ranges {
-                while !rest.is_empty()
-                    && let Some(stored) = self.catalog.chunk_from(fork, rest.start)?
-                    && stored.range.start < rest.end
-                {
-                    rest.start = stored.range.end;
-                    if let alloc::collections::btree_map::Entry::Vacant(entry) =
-                        chunks.entry(rest.start)
-                    {
-                        tally.add(stored.size())?;
-                        entry.insert(self.catalog.read_chunk(fork, stored)?);
-                    }
-                }
-                if short {
-                    break;
-                }
-            }
             let mut transcoder = Transcoder::new(chain, self.functions.allowance.fuel);
-            let (mut chunks, mut done): (Vec<_>, _) = (chunks.into_values().collect(), 0);
+            let ((mut chunks, enough), mut done) = (self.chunks_under(object, segments)?, 0);
             self.prepared.watch = Some(self.catalog.watches.watch(object.id));
             return Err(self.suspend(move |prepared| {
                 let Some(chunk) = chunks.get_mut(done) else {
-                    prepared.decoded = Some(core::mem::take(&mut chunks));
+                    prepared.decoded = Some((core::mem::take(&mut chunks), enough));
                     return Ok(false);
                 };
                 done += 1;
                 transcoder.decode(chunk).map(|()| true)
             }));
         };
-        for (range, short) in ranges {
-            let out = reply.advance(length(&range) as usize);
+        for (at, wanted) in segments {
+            let present = wanted.min(object.header.length.saturating_sub(at));
+            let ready = present.min(enough - reply.position() as u64);
+            let out = reply.advance(ready as usize);
             out.fill(0);
-            let first = decoded.partition_point(|chunk| chunk.range.end <= range.start);
-            for chunk in decoded[first..].iter().take_while(|it| it.range.start < range.end) {
-                paint(out, range.start, &chunk.bytes, chunk.range.start);
+            let first = decoded.partition_point(|chunk| chunk.range.end <= at);
+            for chunk in decoded[first..].iter().take_while(|it| it.range.start < at + ready) {
+                paint(out, at, &chunk.bytes, chunk.range.start);
             }
-            if short {
-                return Ok(true);
+            if ready < wanted {
+                return Ok(Some(if ready < present {
+                    Cause::ReadUnfinished
+                } else {
+                    Cause::ReadPastEnd
+                }));
             }
         }
-        Ok(false)
+        Ok(None)
+    }
+
+    /// As many of the chunks under `segments` as one command may take, and how many bytes of the
+    /// reply that is enough for.
+    fn chunks_under(
+        &mut self,
+        object: &Object,
+        segments: Segments<'_>,
+    ) -> Result<(Vec<Chunk>, u64)> {
+        let (mut chunks, mut tally, mut enough) = (BTreeMap::new(), Tally::new(self.limits), 0);
+        'segments: for (at, wanted) in segments {
+            let mut rest = at..at + wanted;
+            while !rest.is_empty()
+                && let Some(stored) = self.catalog.chunk_from(object.data(), rest.start)?
+                && stored.range.start < rest.end
+            {
+                let end = stored.range.end;
+                if let Entry::Vacant(entry) = chunks.entry(end) {
+                    if tally.add(stored.size()).is_err() {
+                        enough += rest.start - at;
+                        break 'segments;
+                    }
+                    entry.insert(self.catalog.read_chunk(object.data(), stored)?);
+                }
+                rest.start = end;
+            }
+            enough += wanted;
+        }
+        Ok((chunks.into_values().collect(), enough))
     }
 
     /// Reads the output of filters. Returns why it is short, if it is.

@@ -6,7 +6,9 @@ use osd_protocol::attribute::{self, page, user};
 use osd_protocol::cdb::{Action, FORCE, LIST_ATTRIBUTES};
 use osd_protocol::continuation::{self, COPY_SOURCE, CopySource};
 use osd_protocol::record::{self, Level, Operation, Probe};
-use osd_protocol::security::{KeyLevel, KeyRequest, Method, Permissions as May, Scope, TagRequest};
+use osd_protocol::security::{
+    KeyLevel, KeyRequest, Method, Permissions as May, PolicyRequest, Scope,
+};
 use osd_protocol::segments::Segments;
 use osd_protocol::{Cause, ObjectId, ObjectKind, vendor};
 use osd_store::Medium;
@@ -19,6 +21,8 @@ use crate::refusal::Result;
 #[derive(Clone, Copy, PartialEq)]
 pub enum Target {
     Root,
+    /// The root, for a command that reaches into every partition.
+    Partitions,
     /// What lies in every container.
     Everything,
     /// A partition itself, to change it.
@@ -72,6 +76,14 @@ impl Target {
         if id.in_function_partition() { Self::Functions(id.partition) } else { Self::Object(id) }
     }
 
+    fn collection(id: ObjectId) -> Self {
+        if id.in_function_partition() {
+            Self::Functions(id.partition)
+        } else {
+            Self::Collection(id)
+        }
+    }
+
     fn of_scope(scope: Scope) -> Self {
         match scope {
             Scope::Object(id) => Self::Object(id),
@@ -85,7 +97,7 @@ impl Target {
     /// The partition or container whose security method applies, if the root's does not.
     pub fn partition(self) -> Option<u64> {
         match self {
-            Self::Root | Self::Everything | Self::Functions(_) => None,
+            Self::Root | Self::Partitions | Self::Everything | Self::Functions(_) => None,
             Self::Partition(id) | Self::Overview(id) | Self::Contents(id) => Some(id),
             Self::Object(id) | Self::Collection(id) | Self::Attributes(id) => Some(id.partition),
             Self::Durability(partition) => partition,
@@ -96,7 +108,7 @@ impl Target {
         match (scope, self) {
             (Scope::Device | Scope::Master, _) | (_, Self::Durability(None)) => true,
             (_, Self::Durability(partition)) => Self::of_scope(scope).partition() == partition,
-            (Scope::Root, Self::Root) => true,
+            (Scope::Root, Self::Root | Self::Partitions) => true,
             (Scope::Partition(own), Self::Partition(id) | Self::Overview(id)) => own == id,
             (Scope::Container(_), Self::Partition(_)) => false,
             (Scope::Container(own), _) => self.partition() == Some(own),
@@ -150,7 +162,7 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
     use Action::*;
     let (id, start) = (command.id, command.start());
     let object = |permissions| Demand::new(Target::user(id), permissions);
-    let collection = |permissions| Demand::new(Target::Collection(id), permissions);
+    let collection = |permissions| Demand::new(Target::collection(id), permissions);
     let written = |start| command.write_segments(start).map(|(segments, _)| segments);
     let only_if = |condition, permissions| if condition { permissions } else { May::empty() };
     let keys = |target, permissions| Demand {
@@ -181,6 +193,9 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
         RemoveMemberObjects => collection(May::M_OBJECT | May::REMOVE),
         GetMemberAttributes => collection(May::M_OBJECT | May::GET_ATTR),
         SetMemberAttributes => collection(May::M_OBJECT | May::SET_ATTR),
+        List if id == ObjectId::ROOT && command.cdb.flags & LIST_ATTRIBUTES != 0 => {
+            Demand::new(Target::Partitions, May::READ | May::M_OBJECT)
+        }
         List | ListCollection => Demand::new(
             Target::t10(id, Target::Collection, Target::Overview),
             May::READ | only_if(command.cdb.flags & LIST_ATTRIBUTES != 0, May::M_OBJECT),
@@ -190,13 +205,14 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
         }
 
         CreatePartition => Demand::new(Target::Partition(id.partition), May::CREATE),
+        RemovePartition if id.in_function_partition() => object(May::REMOVE),
         RemovePartition => Demand::new(
             Target::Partition(id.partition),
             May::REMOVE | only_if(command.flags() == FORCE, May::GBL_REM),
         ),
         FlushPartition => Demand::new(Target::Durability(Some(id.partition)), May::OBJ_MGMT),
         FlushOsd => Demand::new(Target::Durability(None), May::OBJ_MGMT),
-        FormatOsd => Demand::new(Target::Root, May::OBJ_MGMT | May::GLOBAL),
+        FormatOsd => Demand::new(Target::Partitions, May::OBJ_MGMT | May::GLOBAL),
         Check => Demand::new(Target::Root, May::DEV_MGMT),
         Extents => match Target::t10(id, Target::Object, Target::Contents) {
             Target::Root => Demand::new(Target::Everything, May::READ),
@@ -208,11 +224,16 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
             KeyLevel::Root => keys(Target::Root, May::GLOBAL),
             _ => keys(Target::Partition(id.partition), May::empty()),
         },
-        PolicyTag => {
-            let TagRequest { scope, raise } = vendor::decode(command.extension)?;
-            let changing = May::SET_ATTR | May::POL_SEC;
-            Demand::new(Target::of_scope(scope), if raise { changing } else { May::GET_ATTR })
-        }
+        Policy => match vendor::decode(command.extension)? {
+            PolicyRequest::Tag(scope) => Demand::new(Target::of_scope(scope), May::GET_ATTR),
+            PolicyRequest::RaiseTag(scope) => {
+                Demand::new(Target::of_scope(scope), May::SET_ATTR | May::POL_SEC)
+            }
+            PolicyRequest::KeyId(
+                KeyLevel::Partition(id @ 1..) | KeyLevel::Working(id @ 1.., _),
+            ) => Demand::new(Target::Overview(id), May::GET_ATTR),
+            _ => Demand::new(Target::Root, May::GET_ATTR),
+        },
 
         Probe => {
             let object = |object| Target::Object(ObjectId::new(id.partition, object));
@@ -234,7 +255,7 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
 /// One capability must cover these too.
 fn further_objects<'a>(command: &Command<'a>, visit: Visit<'_, 'a>) -> Result<()> {
     let partition = command.id.partition;
-    let other = Target::Collection(ObjectId::new(partition, command.start()));
+    let other = Target::collection(ObjectId::new(partition, command.start()));
     match command.action {
         Action::Records => {
             command.operations().skip(1).try_for_each(|it| visit(operation(partition, it?)?))
@@ -286,7 +307,7 @@ fn attributes<'a>(command: &Command<'a>, visit: Visit<'_, 'a>) -> Result<()> {
     let id = command.id;
     let target = |partition| match command.action {
         Create | CreateAndWrite | CopyUserObjects => Target::user(id),
-        CreateCollection | CreateTrackingCollection => Target::Collection(id),
+        CreateCollection | CreateTrackingCollection => Target::collection(id),
         CreatePartition => Target::Partition(id.partition),
         _ => Target::t10(id, Target::Attributes, partition),
     };

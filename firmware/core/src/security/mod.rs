@@ -9,6 +9,7 @@ mod nonces;
 mod policy;
 mod sender;
 
+use osd_protocol::attribute::ALL_USER_OBJECTS;
 use osd_protocol::security::{KeyPair, Method, Permissions, Scope};
 use osd_protocol::{Cause, ObjectId, ObjectKind, Sense};
 use osd_store::{Medium, Statistics};
@@ -92,13 +93,8 @@ impl<'m, M: Medium> Gate<'m, M> {
             anonymous: keyed && sender.method() == Method::NoSec,
         };
         if keyed || sender.capability().is_some() {
-            if let Some(expiry @ 1..) = sender.capability().map(|it| it.expiry()) {
-                let now = platform.now();
-                ensure(now >= EARLIEST_TIME, Cause::ClockNotSet)?;
-                ensure(now <= expiry, Cause::CapabilityExpired)?;
-            }
+            self.check_standing(sender, platform)?;
             demands::each(command, &mut |demand| self.meet(demand, sender, rights, keyed))?;
-            self.check_revocation(sender)?;
         }
         Ok(Pass { catalog: &mut self.catalog, agreed: &mut self.agreed, command, rights })
     }
@@ -118,7 +114,8 @@ impl<'m, M: Medium> Gate<'m, M> {
         if let (Target::Attributes(id), Scope::Object(_) | Scope::Collection(_)) =
             (demand.target, scope)
         {
-            let found = is_user_id(id) && self.catalog.find(ObjectKind::Collection, id)?.is_some();
+            let found = id.object == ALL_USER_OBJECTS
+                || is_user_id(id) && self.catalog.find(ObjectKind::Collection, id)?.is_some();
             ensure(found == matches!(scope, Scope::Collection(_)), Cause::OutOfScope)?;
         }
         let weak = Sense::new(Cause::MethodTooWeak).with_detail(needed as u64);
@@ -133,12 +130,19 @@ impl<'m, M: Medium> Gate<'m, M> {
         let root = self.catalog.method(MethodSlot::Root);
         let own = |gate: &mut Self, id| gate.catalog.method(MethodSlot::Partition(id));
         match target {
+            Target::Partitions | Target::Everything => self.catalog.strongest_method(),
             Target::Partition(partition) => Ok(root?.max(own(self, partition)?)),
             _ => target.partition().map_or(root, |partition| own(self, partition)),
         }
     }
 
-    fn check_revocation(&mut self, sender: &Sender) -> Result<()> {
+    /// Refuses a capability that has expired or was revoked.
+    fn check_standing(&mut self, sender: &Sender, platform: &mut dyn Platform) -> Result<()> {
+        if let Some(expiry @ 1..) = sender.capability().map(|it| it.expiry()) {
+            let now = platform.now();
+            ensure(now >= EARLIEST_TIME, Cause::ClockNotSet)?;
+            ensure(now <= expiry, Cause::CapabilityExpired)?;
+        }
         let Some((capability, scope)) = sender.signed() else { return Ok(()) };
         let tag = capability.tag.get();
         ensure(tag == 0 || tag == self.catalog.tag(scope)?, Cause::CapabilityRevoked)?;

@@ -88,16 +88,12 @@ impl<'m> Nonces<'m> {
             match save_horizon(catalog, horizon).inspect_err(|_| catalog.abort()) {
                 Ok(()) => clock.horizon = horizon,
                 // A medium that takes no writes must stay readable, and no replay can change it.
-                Err(refusal) if catalog_is_frozen(refusal.0.cause) => {}
+                Err(refusal) if refusal.0.cause == Cause::ReadOnly => {}
                 Err(refusal) => return Err(refusal),
             }
         }
         Ok(())
     }
-}
-
-fn catalog_is_frozen(cause: Cause) -> bool {
-    matches!(cause, Cause::ReadOnly | Cause::NeedsRestart)
 }
 
 fn save_horizon<M: Medium>(catalog: &mut Catalog<'_, M>, horizon: u64) -> Result<()> {

@@ -1,7 +1,7 @@
 //! Where keys, security methods, tags and trusted vendors are stored.
 //!
-//! They lie apart from their objects. A format leaves the device's own, and a tag belongs to an ID
-//! for good, so that removing and creating an object again undoes no revocation.
+//! They lie apart from their objects. Keys and tags belong to an ID and outlive its object, so that
+//! no removal or format brings a credential back that they have ended.
 
 use osd_protocol::security::{FIRST_TAG, Key, KeyId, KeyLevel, KeyPair, Method, Scope};
 use osd_protocol::{Cause, FIRST_ID, ObjectId};
@@ -119,6 +119,9 @@ impl<M: Medium> Catalog<'_, M> {
         record[2][..id.len()].copy_from_slice(&id);
         self.store.mark(mark::KEYS)?;
         self.store.erase(slot.region())?;
+        if matches!(slot, KeySlot::Master | KeySlot::Below(KeyLevel::Root)) {
+            self.forget_tags()?;
+        }
         self.put(slot.region().first, &record.as_flattened()[..71])
     }
 
@@ -136,22 +139,41 @@ impl<M: Medium> Catalog<'_, M> {
         self.put_or_erase(slot.address(), code.as_ref().map(|code| &code[..]))
     }
 
-    /// Drops the keys and methods of the partitions `first..=last`.
-    pub fn forget_partitions(&mut self, first: u64, last: u64) -> Result<()> {
+    /// The strongest method in force anywhere.
+    pub fn strongest_method(&mut self) -> Result<Method> {
+        let mut strongest = self.method(MethodSlot::Root)?.max(self.method(MethodSlot::Default)?);
+        let mut rest = Some(Region::realm(realm::POLICY));
+        while let Some(region) = rest
+            && let Some(run) = self.store.first_run(region)?
+        {
+            strongest = strongest.max(self.method(MethodSlot::Partition(run.fork.container))?);
+            rest = region.after(Region::container(realm::POLICY, run.fork.container).last);
+        }
+        Ok(strongest)
+    }
+
+    /// Drops the methods of the partitions `first..=last`.
+    pub fn forget_methods(&mut self, first: u64, last: u64) -> Result<()> {
         if self.store.marks()? & mark::KEYS != 0 {
-            for realm in [realm::POLICY, realm::KEYS] {
-                let [first, last] = [first, last].map(|id| Region::container(realm, id));
-                self.store.erase(Region { first: first.first, last: last.last })?;
-            }
+            let [first, last] = [first, last].map(|id| Region::container(realm::POLICY, id));
+            self.store.erase(Region { first: first.first, last: last.last })?;
         }
         Ok(())
     }
 
+    /// For when no credential is left that a tag could hold back.
+    pub fn forget_tags(&mut self) -> Result<()> {
+        Ok(self.store.erase(Region::realm(realm::TAGS))?)
+    }
+
     pub(super) fn forget_keys(&mut self) -> Result<()> {
         self.store.intend(osd_store::Intent::Remove);
-        self.forget_partitions(FIRST_ID, u64::MAX)?;
-        self.store.erase(Region::fork(MethodSlot::Root.address().fork))?;
-        Ok(self.store.erase(KeySlot::Master.region())?)
+        self.forget_methods(FIRST_ID, u64::MAX)?;
+        for object in [METHODS, HORIZON] {
+            self.store.erase(Region::fork(address(realm::POLICY, 0, object, 0).fork))?;
+        }
+        self.store.erase(KeySlot::Master.region())?;
+        self.forget_tags()
     }
 
     pub fn tag(&mut self, scope: Scope) -> Result<u32> {

@@ -81,6 +81,8 @@ impl<M: Medium> Gate<'_, M> {
         let parameters = data_out.get(..cdb.parameters_length()).ok_or(Cause::BadCredential)?;
         let signer =
             signer.insert(Signer::verify(key, cdb, parameters).ok_or(Cause::BadCredential)?);
+        // One whose credential has ended must not be able to crowd out the nonces of others.
+        self.check_standing(&sender, platform)?;
         self.nonces.use_up(cdb.nonce, platform.now(), &mut self.catalog)?;
 
         let [data_in_block, data_out_block] = cdb.integrity_offsets();

@@ -28,12 +28,15 @@ pub fn system_id(serial: [u8; 8]) -> SystemId {
     id
 }
 
-/// The parameters of `PolicyTag`, whose reply is the tag afterwards, a `u32`. Unlike the tag's
-/// attribute, it reaches containers and objects that are not T10's or do not exist yet.
+/// The parameters of `Policy`. Unlike the policy/security attributes, it reaches containers and
+/// objects that are not T10's or do not exist.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct TagRequest {
-    /// Whose tag.
-    pub scope: Scope,
-    /// Adds one to it, which revokes the capabilities that carry it.
-    pub raise: bool,
+#[non_exhaustive]
+pub enum PolicyRequest {
+    /// The reply is the scope's policy access tag, a `u32`.
+    Tag(Scope),
+    /// Adds one to that, which revokes the capabilities that carry it. The reply is the new tag.
+    RaiseTag(Scope),
+    /// The reply is an `Option<KeyId>`.
+    KeyId(KeyLevel),
 }

@@ -8,7 +8,7 @@ use osd_initiator::{AttributeId, Cause, MasterKey, ObjectId, Osd};
 use serde_json::json;
 
 use crate::credentials::KeyFile;
-use crate::output::{Report, aligned, note};
+use crate::output::{Report, aligned};
 use crate::session::Session;
 use crate::{address, usage};
 
@@ -91,9 +91,6 @@ impl Secure {
         match self.partition {
             Some(partition) => {
                 osd.set_partition_method(partition, (!self.inherit).then_some(self.method.into()))?;
-                if method_at(osd, ObjectId::ROOT, root::METHOD)? == Method::NoSec {
-                    note("osdctl: the device itself is open, so anyone can still format it");
-                }
             }
             None => osd.set_method(self.method.into())?,
         }
@@ -171,7 +168,8 @@ fn rotate(session: &mut Session, key: Which, working: Option<u8>) -> Result<Repo
         file.renew(osd, Some(&master))?;
     }
     osd.rotate_key(level)?;
-    show(osd, partition)
+    // Keys can be set for a partition that does not exist, but it has no attributes to show.
+    show(osd, partition).or_else(|_| show(osd, None))
 }
 
 fn show(osd: &mut Osd, partition: Option<u64>) -> Result<Report> {

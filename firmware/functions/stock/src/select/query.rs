@@ -135,8 +135,8 @@ impl Query {
             let mut matches = self.fields(record).enumerate().filter(named);
             self.field = match (matches.next(), matches.next()) {
                 (Some((index, _)), None) => index + 1,
-                (None, _) => reject!("no field is named {name}"),
-                _ => reject!("two fields are named {name}"),
+                (None, _) => reject!("no field has that name"),
+                _ => reject!("two fields have that name"),
             };
         }
         let is_header = self.name.is_some()
