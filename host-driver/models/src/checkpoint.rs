@@ -23,7 +23,6 @@ const PLANS: Fork = Fork { object: 2, fork: 1 };
 const PUBLISHED: Fork = Fork { object: 3, fork: 1 };
 /// An object's ID is its draft, and this many bits for the part.
 const PART_BITS: u32 = 16;
-const RANGES_AT_ONCE: usize = 1 << 16;
 
 /// For each rank that has begun to write, whether it has finished.
 const fn progress(draft: Draft) -> Fork {
@@ -40,7 +39,7 @@ struct Plan {
     published: bool,
 }
 
-/// A published checkpoint. Reading it fails with [`Error::NotFound`] once it is removed or replaced.
+/// A published checkpoint. Once it is removed or replaced, reads fail with [`Error::NotFound`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Checkpoint {
     number: u64,
@@ -116,7 +115,7 @@ impl Checkpoints {
             (share.part, (share, data.split_off(..share.size() as usize).unwrap_or_default()))
         });
         self.on_parts(draft, &layout, pieces, true, |osd, id, (share, data)| {
-            in_turns(share, |ranges, bytes| osd.write_ranges(id, ranges, &data[bytes], Form::Auto))
+            share.in_turns(|ranges, bytes| osd.write_ranges(id, ranges, &data[bytes], Form::Auto))
         })?;
         self.change(|transaction| {
             plan(transaction, draft, devices)?;
@@ -175,7 +174,7 @@ impl Checkpoints {
             (share.part, (share, rest.split_off_mut(..share.size() as usize).unwrap_or_default()))
         });
         self.on_parts(*draft, layout, pieces, false, |osd, id, (share, data)| {
-            in_turns(share, |ranges, bytes| read_exactly(osd, id, ranges, &mut data[bytes]))
+            share.in_turns(|ranges, bytes| read_exactly(osd, id, ranges, &mut data[bytes]))
         })?;
         Ok(data)
     }
@@ -306,21 +305,6 @@ fn unpublish(transaction: &mut Transaction<'_>, number: u64) -> Result<bool> {
     transaction.delete(PUBLISHED.key(number));
     forget(transaction, draft);
     Ok(true)
-}
-
-/// Gives `work` a bounded number of a share's ranges at a time, and their place in its data.
-fn in_turns(
-    share: &Share,
-    mut work: impl FnMut(&[Range<u64>], Range<usize>) -> osd_initiator::Result<()>,
-) -> osd_initiator::Result<()> {
-    let (mut ranges, mut done) = (share.ranges().peekable(), 0);
-    while ranges.peek().is_some() {
-        let turn: Vec<_> = ranges.by_ref().take(RANGES_AT_ONCE).collect();
-        let size = turn.iter().map(|range| range.end - range.start).sum::<u64>() as usize;
-        work(&turn, done..done + size)?;
-        done += size;
-    }
-    Ok(())
 }
 
 fn read_exactly(

@@ -8,6 +8,7 @@ use crate::Result;
 use crate::error::ensure;
 
 pub(crate) const MAX_RANKS: usize = 1 << 14;
+const RANGES_AT_ONCE: usize = 1 << 16;
 const MAX_SIZE: u64 = 1 << 62;
 
 /// One object of a checkpoint.
@@ -46,9 +47,21 @@ pub(crate) struct Share {
 }
 
 impl Share {
-    pub(crate) fn ranges(&self) -> impl Iterator<Item = Range<u64>> {
+    /// Gives `work` a bounded number of ranges at a time, and their place in the share's data.
+    pub(crate) fn in_turns<E>(
+        &self,
+        mut work: impl FnMut(&[Range<u64>], Range<usize>) -> Result<(), E>,
+    ) -> Result<(), E> {
         let starts = (self.first..self.end).step_by(self.stride as usize);
-        starts.map(|start| start..self.end.min(start + self.block))
+        let mut ranges = starts.map(|start| start..self.end.min(start + self.block)).peekable();
+        let mut done = 0;
+        while ranges.peek().is_some() {
+            let turn: Vec<_> = ranges.by_ref().take(RANGES_AT_ONCE).collect();
+            let size = turn.iter().map(|range| range.end - range.start).sum::<u64>() as usize;
+            work(&turn, done..done + size)?;
+            done += size;
+        }
+        Ok(())
     }
 
     pub(crate) fn size(&self) -> u64 {

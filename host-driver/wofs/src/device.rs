@@ -11,7 +11,7 @@ use crate::error::ensure;
 use crate::format::KIND;
 use crate::{Error, Result};
 
-/// A device's name for messages, and a way to connect to it. It is used again after a disconnection.
+/// A device's name for messages, and a way to connect to it, as often as is needed.
 pub struct Device {
     pub(crate) name: String,
     open: Box<dyn FnMut() -> osd_initiator::Result<Osd> + Send>,

@@ -27,7 +27,7 @@ impl Lock<'_> {
     }
 
     /// Puts all that `data` gives in the place of `range`, whole or not at all, and releases the
-    /// lock. Later bytes move if the lengths differ. A gap after the end of the file reads as zeros.
+    /// lock. Later bytes move if the lengths differ. A gap before `range` reads as zeros.
     pub fn replace(self, range: Range<u64>, data: impl Read) -> Result<()> {
         self.edit(range, 0, data)
     }

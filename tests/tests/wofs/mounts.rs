@@ -66,8 +66,18 @@ fn a_source_tree_unpacks_unchanged_and_git_clones_it() {
 #[test]
 fn fsx_passes() {
     let stage = Stage::new();
-    let settings = "flen = 4000000\n[opsize]\nmax = 600000\n[weights]\nclose_open = 1\ninvalidate = 1\n\
-        truncate = 3\nfsync = 1\nposix_fallocate = 1\npunch_hole = 2\nsendfile = 1\ncopy_file_range = 1\n";
+    let settings = "
+        flen = 4000000
+        opsize.max = 600000
+        [weights]
+        close_open = 1
+        invalidate = 1
+        truncate = 3
+        fsync = 1
+        posix_fallocate = 1
+        punch_hole = 2
+        sendfile = 1
+        copy_file_range = 1";
     fs::write(stage.path("large.toml"), settings).unwrap();
     let script = "
         attach mnt
@@ -110,7 +120,7 @@ fn insert_and_cut_show_at_once_in_open_files_here_and_on_another_mount() {
         fails wofs cut old 0 1 2>>said
         fails wofs cut there 0 1 2>>said
         fails wofs mount --background $DEVICES old 2>>said
-        test $(grep -c 'beyond the end\|not on a Wofs mount\|not a regular\|not a directory' said) = 4
+        test $(grep -Ec 'beyond the end|not on a Wofs|not a regular|not a directory' said) = 4
         test "$(ls -A there | xargs)" = 'file text'
 
         exec 6<there/text
@@ -174,6 +184,23 @@ fn a_killed_mount_loses_no_closed_file_and_a_check_removes_its_nameless_one() {
         attach second
         cmp data second/closed
         until wofs check $DEVICES | grep 'files reclaimed *1'; do pause; done"#;
+    stage.run(&["data"], &[], script);
+}
+
+#[test]
+fn a_full_mount_says_so_and_keeps_a_true_start_of_the_file() {
+    let stage = Stage::with_devices_of("16M");
+    fs::write(stage.path("data"), noise(1, 50 << 20)).unwrap();
+    let script = "
+        attach mnt
+        fails dd if=data of=mnt/copy bs=1000000 2>said
+        grep 'No space left' said
+        size=$(stat -c %s mnt/copy)
+        test $size -gt 10000000
+        head -c $size data | cmp - mnt/copy
+        rm mnt/copy
+        head -c 20000000 data >mnt/again
+        head -c 20000000 data | cmp - mnt/again";
     stage.run(&["data"], &[], script);
 }
 

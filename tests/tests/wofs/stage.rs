@@ -33,10 +33,14 @@ pub struct Stage {
 
 impl Stage {
     pub fn new() -> Self {
+        Self::with_devices_of("256M")
+    }
+
+    pub fn with_devices_of(size: &str) -> Self {
         let folder = tempdir().unwrap();
         let daemons = ["a", "b", "c"].map(|name| {
             fs::create_dir(folder.path().join(name)).unwrap();
-            Daemon::start(&folder.path().join(name), &["--size", "256M", "--memory", "8M"])
+            Daemon::start(&folder.path().join(name), &["--size", size, "--memory", "8M"])
         });
         let stage = Self { daemons: daemons.into(), folder };
         succeed(stage.wofs("mkfs").args(SOCKETS));

@@ -11,7 +11,7 @@ use fuser::Errno;
 use parking_lot::Mutex;
 
 use super::persistently;
-use crate::{Ino, MAX_OBJECT, Wofs};
+use crate::{Error, Ino, MAX_OBJECT, Wofs};
 
 const MOST_FOR_A_FILE: usize = 16 << 20;
 const MOST_FOR_ALL: usize = 128 << 20;
@@ -23,6 +23,7 @@ pub(super) struct OpenFiles {
     /// The files that are open for writing, and how often.
     written: Mutex<HashMap<Ino, (usize, SharedRun)>>,
     gathered: AtomicUsize,
+    syncing: Mutex<()>,
 }
 
 #[derive(Default)]
@@ -49,7 +50,12 @@ impl Run {
 
 impl OpenFiles {
     pub(super) fn new(wofs: Arc<Wofs>) -> Self {
-        Self { wofs, written: Mutex::default(), gathered: AtomicUsize::new(0) }
+        Self {
+            wofs,
+            written: Mutex::default(),
+            gathered: AtomicUsize::new(0),
+            syncing: Mutex::new(()),
+        }
     }
 
     pub(super) fn open(&self, file: Ino, writing: bool) {
@@ -101,16 +107,37 @@ impl OpenFiles {
     }
 
     pub(super) fn write_back_all(&self) {
-        let files: Vec<_> = self.written.lock().keys().copied().collect();
-        for file in files {
-            self.write_back(file);
+        for (file, run) in self.runs() {
+            self.drain(file, &mut run.lock(), usize::MAX);
         }
     }
 
     /// Writes back, and fails if any write since the file was opened has.
     pub(super) fn flush(&self, file: Ino) -> Result<(), Errno> {
         self.write_back(file);
+        self.failure(file)
+    }
+
+    /// Makes a file durable, and with it all that has been written back.
+    pub(super) fn sync(&self, file: Ino) -> Result<(), Errno> {
+        self.write_back(file);
+        let _alone = self.syncing.lock();
+        let synced = self.wofs.sync();
+        // The client says this only once, and any writer's changes may be among the lost.
+        if matches!(synced, Err(Error::Unsynced)) {
+            for (_, run) in self.runs() {
+                run.lock().failure.get_or_insert(Errno::EIO);
+            }
+        }
+        synced.map_err(Errno::from).and(self.failure(file))
+    }
+
+    fn failure(&self, file: Ino) -> Result<(), Errno> {
         self.run(file).and_then(|run| run.lock().failure).map_or(Ok(()), Err)
+    }
+
+    fn runs(&self) -> Vec<(Ino, SharedRun)> {
+        self.written.lock().iter().map(|(file, (_, run))| (*file, run.clone())).collect()
     }
 
     fn run(&self, file: Ino) -> Option<SharedRun> {
@@ -121,7 +148,9 @@ impl OpenFiles {
     fn drain(&self, file: Ino, run: &mut Run, most: usize) {
         let rest = run.bytes.split_off(most.min(run.bytes.len()));
         let bytes = std::mem::replace(&mut run.bytes, rest);
-        if bytes.is_empty() {
+        self.gathered.fetch_sub(bytes.len(), Ordering::Relaxed);
+        // What follows a write that failed would leave a gap of zeros.
+        if bytes.is_empty() || run.failure.is_some() {
             return;
         }
         let written = persistently(|| match run.offset {
@@ -129,7 +158,6 @@ impl OpenFiles {
             None => self.wofs.append(file, &bytes[..]),
         });
         run.offset = run.offset.map(|offset| offset + bytes.len() as u64);
-        run.failure = run.failure.or(written.err().map(Errno::from));
-        self.gathered.fetch_sub(bytes.len(), Ordering::Relaxed);
+        run.failure = written.err().map(Errno::from);
     }
 }

@@ -147,7 +147,8 @@ impl Filesystem for Operations {
         &self, _: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo, new_name: &OsStr,
         flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
-        let (from, to) = ((parent.into(), name.as_bytes()), (new_parent.into(), new_name.as_bytes()));
+        let from = (parent.into(), name.as_bytes());
+        let to = (new_parent.into(), new_name.as_bytes());
         let how = translate::rename(flags);
         answer(reply, how.and_then(|how| Ok(self.0.wofs.rename(from, to, how)?)));
     }
@@ -192,15 +193,16 @@ impl Filesystem for Operations {
         &self, _: &Request, ino: INodeNo, _: FileHandle, offset: u64, data: &[u8],
         origin: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
-        let appends = flags.0 & libc::O_APPEND != 0 && !origin.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let mapped = origin.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let appends = flags.0 & libc::O_APPEND != 0 && !mapped;
         match self.0.files.write(ino.into(), (!appends).then_some(offset), data) {
             Ok(()) => reply.written(data.len() as u32),
             Err(errno) => reply.error(errno),
         }
     }
 
-    fn flush(&self, _: &Request, ino: INodeNo, handle: FileHandle, _: LockOwner, reply: ReplyEmpty) {
-        answer(reply, if handle == WRITING { self.0.files.flush(ino.into()) } else { Ok(()) });
+    fn flush(&self, _: &Request, ino: INodeNo, file: FileHandle, _: LockOwner, reply: ReplyEmpty) {
+        answer(reply, if file == WRITING { self.0.files.flush(ino.into()) } else { Ok(()) });
     }
 
     fn release(
@@ -211,7 +213,7 @@ impl Filesystem for Operations {
     }
 
     fn fsync(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer(reply, self.0.files.flush(ino.into()).and_then(|()| Ok(self.0.wofs.sync()?)));
+        answer(reply, self.0.files.sync(ino.into()));
     }
 
     fn opendir(&self, _: &Request, _: INodeNo, _: OpenFlags, reply: ReplyOpen) {
@@ -220,15 +222,17 @@ impl Filesystem for Operations {
     }
 
     fn readdir(
-        &self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64, mut reply: ReplyDirectory,
+        &self, _: &Request, ino: INodeNo, handle: FileHandle, offset: u64,
+        mut reply: ReplyDirectory,
     ) {
         let kept = self.0.listings.lock().remove(&handle.0).filter(|_| offset > 0);
         let listing = match kept.map_or_else(|| self.0.listing(ino.into()), Ok) {
             Ok(listing) => listing,
             Err(error) => return reply.error(error.into()),
         };
-        for (index, Listed { name, ino, kind }) in listing.iter().enumerate().skip(offset as usize) {
-            if reply.add(INodeNo(ino.0), index as u64 + 1, file_type(*kind), OsStr::from_bytes(name)) {
+        let rest = listing.get(offset as usize..).unwrap_or_default();
+        for (Listed { name, ino, kind }, next) in rest.iter().zip(offset + 1..) {
+            if reply.add(INodeNo(ino.0), next, file_type(*kind), OsStr::from_bytes(name)) {
                 break;
             }
         }
@@ -236,13 +240,15 @@ impl Filesystem for Operations {
         reply.ok();
     }
 
-    fn releasedir(&self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty) {
+    fn releasedir(
+        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, reply: ReplyEmpty,
+    ) {
         self.0.listings.lock().remove(&handle.0);
         reply.ok();
     }
 
-    fn fsyncdir(&self, _: &Request, _: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
-        answer(reply, self.0.wofs.sync());
+    fn fsyncdir(&self, _: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        answer(reply, self.0.files.sync(ino.into()));
     }
 
     fn statfs(&self, _: &Request, _: INodeNo, reply: ReplyStatfs) {

@@ -1,7 +1,7 @@
 //! Wofs over three daemons: inserts against the host's file system, and conflicts between writers.
 
 use std::fs::File;
-use std::io::{self, Read};
+use std::io::{self, Read, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::{Arc, Barrier};
@@ -87,9 +87,10 @@ fn inserts(figures: &Figures, wofs: &Wofs, large: Ino) {
     let mut host = File::create_new(folder.path().join("large")).unwrap();
     io::copy(&mut io::repeat(1).take(LARGE), &mut host).unwrap();
     host.sync_all().unwrap();
+    let mut plain = File::create_new(folder.path().join("plain")).unwrap();
 
-    let [small, insert, cut, rewrite, unsynced] = medians(9, |round| {
-        let [small, insert, cut] = medians(11, |_| {
+    let [small, insert, cut, floor, rewrite, unsynced] = medians(9, |round| {
+        let [small, insert, cut, floor] = medians(11, |_| {
             // A new one each time, so that it is in whole objects as the large one mostly is.
             let small = create(wofs, "small");
             fill(wofs, small, 16 * MIB);
@@ -101,20 +102,22 @@ fn inserts(figures: &Figures, wofs: &Wofs, large: Ino) {
                 synced(&mut || wofs.insert(small, offset(16 * MIB), &data[..])),
                 synced(&mut || wofs.insert(large, offset(LARGE), &data[..])),
                 synced(&mut || wofs.cut(large, offset(LARGE), MIB)),
+                time(|| plain.write_all(&data).and_then(|()| plain.sync_data()).unwrap()),
             ];
-            wofs.unlink(Ino::ROOT, b"small").unwrap();
+            wofs.unlink(Ino::ROOT, b"small").and_then(|()| wofs.reclaim()).unwrap();
             times
         });
         let offset = (LARGE / 4 + LARGE / 2 * round as u64 / 8) | 1;
         let moving = time(|| rewrite_tail(&host, offset, &data));
         let syncing = time(|| host.sync_data().unwrap());
         host.set_len(LARGE).unwrap();
-        [small, insert, cut, moving + syncing, moving]
+        [small, insert, cut, floor, moving + syncing, moving]
     });
     let times = [("wofs_insert", insert), ("wofs_cut", cut), ("host_rewrite", rewrite)];
     for (name, seconds) in times {
         figures.report(&format!("{name}_ms_1gib"), seconds * 1e3);
     }
+    figures.report("host_append_ms_1mib", floor * 1e3);
     figures.report("wofs_insert_growth", insert / small);
     figures.report("wofs_insert_vs_rewrite", rewrite / insert);
     figures.report("wofs_insert_vs_unsynced_rewrite", unsynced / insert);

@@ -12,6 +12,7 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand};
+use humantime::parse_duration;
 use osd_initiator::protocol::text::{parse_number, parse_size};
 use wofs::{Device, Options, Wofs};
 
@@ -20,7 +21,7 @@ use wofs::{Device, Options, Wofs};
 #[command(
     name = "wofs",
     version,
-    after_help = "A DEVICE is a daemon's socket, /dev/sgN or an image. Give them in the order of mkfs.\n\
+    after_help = "A DEVICE is a daemon's socket, /dev/sgN or an image. Keep the order of mkfs.\n\
                   Numbers are decimal or 0x hex; sizes take K, M, G, T, KiB and the like.\n\
                   Exit status: 0 done, 1 refused, failed or damaged, 2 wrong usage."
 )]
@@ -29,7 +30,7 @@ struct Arguments {
     #[arg(long, global = true, value_name = "P", value_parser = parse_number)]
     partition: Option<u64>,
     /// How long this client may be silent before others take its locks
-    #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = humantime::parse_duration)]
+    #[arg(long, global = true, value_name = "TIME", default_value = "10s", value_parser = parse_duration)]
     lease: Duration,
     #[command(subcommand)]
     command: Command,

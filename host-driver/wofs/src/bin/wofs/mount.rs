@@ -9,6 +9,7 @@ use std::{env, thread};
 
 use anyhow::{Context, Result, bail};
 use clap::Args;
+use humantime::parse_duration;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use wofs::{Mount, MountOptions, Options};
@@ -29,7 +30,7 @@ pub struct Arguments {
     #[arg(long)]
     allow_other: bool,
     /// How long the kernel may trust names and attributes, and so miss other clients' changes
-    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = humantime::parse_duration)]
+    #[arg(long, value_name = "TIME", default_value = "0s", value_parser = parse_duration)]
     cache: Duration,
     #[arg(required = true, value_name = "DEVICE")]
     devices: Vec<PathBuf>,
