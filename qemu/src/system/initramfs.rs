@@ -15,7 +15,7 @@ use cpio::newc::{self, Builder};
 
 use super::kernel::Kernel;
 use super::modules;
-use super::programs::{Libraries, find, find_ours, sg3_utils};
+use super::programs::{Libraries, find, find_ours, loaded_length, sg3_utils};
 use crate::guest;
 
 /// The archive must fit into the guest's memory below 2 GiB.
@@ -63,16 +63,16 @@ pub fn build(kernel: &Kernel, copies: &Copies) -> Result<File> {
         file: BufWriter::new(tempfile::tempfile().context("cannot create a temporary file")?),
         entries: BTreeSet::new(),
     };
-    archive.copy(guest::INIT.as_ref(), &init)?;
-    archive.copy(guest::BUSYBOX.as_ref(), &busybox)?;
+    archive.install(guest::INIT.as_ref(), &init)?;
+    archive.install(guest::BUSYBOX.as_ref(), &busybox)?;
     let programs = programs.iter().map(|path| (guest::PROGRAMS, path));
     for (folder, path) in
         programs.chain(libraries.by_name.iter().map(|path| (guest::LIBRARIES, path)))
     {
-        archive.copy(&Path::new(folder).join(path.file_name().unwrap_or_default()), path)?;
+        archive.install(&Path::new(folder).join(path.file_name().unwrap_or_default()), path)?;
     }
     for loader in &libraries.by_path {
-        archive.copy(loader, loader)?;
+        archive.install(loader, loader)?;
     }
     if let Some(folder) = &kernel.modules {
         let wanted = [&guest::DRIVERS.map(|(module, _)| module)[..], &["fuse"]].concat();
@@ -88,7 +88,7 @@ pub fn build(kernel: &Kernel, copies: &Copies) -> Result<File> {
     }
     // Numbers stand in for the names, which need not be UTF-8.
     for (number, path) in copies.paths.iter().enumerate() {
-        archive.copy(format!("{}/{number}", guest::COPIES).as_ref(), path)?;
+        archive.copy(format!("{}/{number}", guest::COPIES).as_ref(), path, |_| None)?;
     }
     Ok(newc::trailer(archive.file)?.into_inner()?)
 }
@@ -99,11 +99,17 @@ struct Archive {
 }
 
 impl Archive {
-    fn copy(&mut self, path: &Path, source: &Path) -> Result<()> {
+    /// Leaves out a program's debug information, which can be most of the guest's memory.
+    fn install(&mut self, path: &Path, source: &Path) -> Result<()> {
+        self.copy(path, source, loaded_length)
+    }
+
+    fn copy(&mut self, path: &Path, source: &Path, needed: fn(&File) -> Option<u64>) -> Result<()> {
         let mut copy = || {
             let mut file = File::open(source)?;
             let metadata = file.metadata()?;
-            self.add(path, FILE | metadata.permissions().mode() & 0o777, metadata.len(), &mut file)
+            let len = needed(&file).unwrap_or(u64::MAX).min(metadata.len());
+            self.add(path, FILE | metadata.permissions().mode() & 0o777, len, &mut file)
         };
         copy().with_context(|| format!("cannot copy {}", source.display()))
     }

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 use std::env;
-use std::fs;
-use std::os::unix::fs::PermissionsExt;
+use std::fs::{self, File};
+use std::os::unix::fs::{FileExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -38,6 +38,24 @@ pub fn sg3_utils() -> Result<Vec<PathBuf>> {
     let ours = entries
         .filter(|entry| entry.file_name().to_str().is_some_and(|name| name.starts_with("sg_")));
     Ok(ours.map(|entry| entry.path()).filter(|path| is_program(path)).collect())
+}
+
+/// Where the last segment of a 64-bit ELF file ends. Nothing behind that is needed to run it.
+pub fn loaded_length(file: &File) -> Option<u64> {
+    let field = |offset, size: usize| {
+        let mut bytes = [0; 8];
+        file.read_exact_at(&mut bytes[..size], offset).ok().map(|()| u64::from_le_bytes(bytes))
+    };
+    field(0, 6).filter(|magic| magic.to_le_bytes().starts_with(b"\x7fELF\x02\x01"))?;
+    let (table, entry_size, entries) = (field(0x20, 8)?, field(0x36, 2)?, field(0x38, 2)?);
+    (0..entries).try_fold(table.checked_add(entries * entry_size)?, |end, index| {
+        let entry = table + index * entry_size;
+        Some(
+            end.max(
+                field(entry.checked_add(8)?, 8)?.checked_add(field(entry.checked_add(32)?, 8)?)?,
+            ),
+        )
+    })
 }
 
 /// The shared objects that some programs need.
@@ -84,6 +102,18 @@ pub fn output(command: &mut Command) -> Result<Vec<u8>> {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_program_runs_without_what_follows_its_segments() {
+        let (folder, whole) = (tempfile::tempdir().unwrap(), env::current_exe().unwrap());
+        let length = loaded_length(&File::open(&whole).unwrap()).unwrap();
+        assert!(length < fs::metadata(&whole).unwrap().len());
+        let script = r#"head -c "$0" "$1" >short; chmod +x short; ./short --list"#;
+        let mut shell = Command::new("sh");
+        shell.current_dir(&folder).args(["-ec", script, &length.to_string()]).arg(whole);
+        assert!(String::from_utf8(output(&mut shell).unwrap()).unwrap().contains("its_segments"));
+        assert_eq!(loaded_length(&File::open("/proc/self/status").unwrap()), None);
+    }
 
     #[test]
     fn a_listing_gives_libraries_and_loaders() {
