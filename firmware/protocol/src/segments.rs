@@ -107,6 +107,7 @@ impl<'a> Segments<'a> {
         if rest.remaining == 0 { Ok(self) } else { Err(Cause::SegmentDataMismatch.into()) }
     }
 
+    #[inline]
     fn step(&mut self) -> Result<Option<(u64, u64)>, Cause> {
         let (offset, length) = match &mut self.shape {
             Shape::Listed(entries) => {
@@ -134,6 +135,7 @@ impl<'a> Segments<'a> {
 impl Iterator for Segments<'_> {
     type Item = (u64, u64);
 
+    #[inline]
     fn next(&mut self) -> Option<Self::Item> {
         self.step().ok().flatten()
     }

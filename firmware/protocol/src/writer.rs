@@ -21,11 +21,13 @@ impl<'a> Writer<'a> {
     }
 
     /// The bytes that are in the buffer.
+    #[inline]
     pub fn filled(&self) -> usize {
         self.position.min(self.buffer.len())
     }
 
     /// The bytes that still fit.
+    #[inline]
     pub fn room(&self) -> usize {
         self.buffer.len() - self.filled()
     }
@@ -36,6 +38,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Appends `length` bytes and returns those of them that fit, for the caller to fill.
+    #[inline]
     pub fn advance(&mut self, length: usize) -> &mut [u8] {
         let start = self.filled();
         self.position = self.position.saturating_add(length);
@@ -44,6 +47,7 @@ impl<'a> Writer<'a> {
     }
 
     /// Appends `bytes`.
+    #[inline]
     pub fn put(&mut self, bytes: &[u8]) {
         let target = self.advance(bytes.len());
         target.copy_from_slice(&bytes[..target.len()]);

@@ -1,4 +1,4 @@
-//! The three changes that the journal records, and what they do to the tree.
+//! The changes that the journal records, and what they do to the tree.
 //!
 //! Running a command and replaying it share this code, and it touches no data block.
 
@@ -41,6 +41,8 @@ pub enum Change<'a> {
     Erase(KeyBytes<'a>, KeyBytes<'a>),
     /// A fork's pieces from here on move by a number of records, which wraps.
     Shift(KeyBytes<'a>, u64),
+    /// [Short stretches](crate::scatter) of one-byte records from here on get this version.
+    Scatter(KeyBytes<'a>, u64, #[serde(serialize_with = "as_bytes")] &'a [u8]),
 }
 
 impl<M: Medium> Tree<'_, M> {
@@ -52,11 +54,12 @@ impl<M: Medium> Tree<'_, M> {
             }
             Change::Erase(start, end) => self.replace(&start.key()?, &end.key()?, None),
             Change::Shift(from, distance) => self.shift(&from.key()?, distance),
+            Change::Scatter(from, version, packed) => self.scatter(&from.key()?, version, packed),
         }
     }
 
     /// Clears `start..end`, and puts `value` at its start.
-    fn replace(&mut self, start: &Key, end: &Key, value: Option<&[u8]>) -> Result<()> {
+    pub(crate) fn replace(&mut self, start: &Key, end: &Key, value: Option<&[u8]>) -> Result<()> {
         sound(start <= end)?;
         let last = self.before(end)?;
         if last.key < *start {

@@ -81,6 +81,7 @@ impl Geometry {
         block * self.block_size as u64
     }
 
+    #[inline]
     pub fn blocks_for(&self, bytes: u64) -> u64 {
         bytes.div_ceil(self.block_size as u64)
     }
@@ -91,6 +92,7 @@ impl Geometry {
     }
 
     /// Refuses a pointer from the medium that leads outside the data area.
+    #[inline]
     pub fn check_blocks(&self, first: u64, count: u64) -> Result<()> {
         let end = first.checked_sub(self.data_start).and_then(|index| index.checked_add(count));
         sound(end.is_some_and(|end| end <= self.data_blocks))

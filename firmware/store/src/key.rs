@@ -1,5 +1,7 @@
 //! The tree's keys: a fork's name, and a position in the fork.
 
+use core::cmp::Ordering;
+
 use serde::{Deserialize, Serialize};
 
 use crate::error::{Error, Result, sound};
@@ -9,26 +11,69 @@ use crate::{Address, ForkId, Region};
 pub const MAX_NAME: usize = 29;
 
 /// A [`ForkId`] as bytes that sort as it does. Numbers drop their leading zero bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Name {
     /// Zero past `length`, with room to store any number as a whole word.
     bytes: [u8; MAX_NAME + 2],
     length: u8,
 }
 
+/// A name as two numbers that sort as it does: its padded bytes, then its length.
+pub type Rank = (u128, u128);
+
+/// The rank of the name that is the first `length` bytes, at most [`MAX_NAME`], of `bytes`.
+///
+/// Searches do little else, and calls of `memcmp` would be much of their time.
+#[inline]
+pub fn rank(bytes: &[u8], length: u8) -> Rank {
+    let mut copy = [0; 32];
+    let padded = bytes.first_chunk().unwrap_or_else(|| {
+        copy[..bytes.len()].copy_from_slice(bytes);
+        &copy
+    });
+    let word = |at: usize| {
+        let kept = u32::from(length).saturating_sub(at as u32) * 8;
+        let word = u128::from_be_bytes(core::array::from_fn(|index| padded[at + index]));
+        word & !u128::MAX.unbounded_shr(kept)
+    };
+    (word(0), word(16) | u128::from(length))
+}
+
+impl Ord for Name {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        self.rank().cmp(&other.rank())
+    }
+}
+
+impl PartialOrd for Name {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl Name {
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         sound(bytes.len() <= MAX_NAME)?;
-        Ok(Self::from_checked(bytes))
+        Ok(Self::from_rank(rank(bytes, bytes.len() as u8)))
     }
 
-    /// For bytes that are known to be at most [`MAX_NAME`].
-    pub fn from_checked(bytes: &[u8]) -> Self {
-        let mut name = Self { length: bytes.len() as u8, ..Self::default() };
-        name.bytes[..bytes.len()].copy_from_slice(bytes);
-        name
+    #[inline]
+    pub fn from_rank((high, low): Rank) -> Self {
+        let [bytes @ .., length]: [u8; 32] =
+            zerocopy::transmute!([high, low].map(u128::to_be_bytes));
+        Self { bytes, length }
     }
 
+    #[inline]
+    pub fn rank(&self) -> Rank {
+        let byte = |index| *self.bytes.get(index).unwrap_or(&self.length);
+        let word = |at: usize| u128::from_be_bytes(core::array::from_fn(|index| byte(at + index)));
+        (word(0), word(16))
+    }
+
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         &self.bytes[..self.length.into()]
     }
@@ -37,11 +82,13 @@ impl Name {
         decode(self.bytes()).ok_or(Error::DamagedMetadata)
     }
 
+    #[inline]
     fn push_byte(&mut self, byte: u8) {
         self.bytes[usize::from(self.length)] = byte;
         self.length += 1;
     }
 
+    #[inline]
     fn push_number(&mut self, number: u64) {
         let dropped = number.leading_zeros() / 8;
         self.push_byte(8 - dropped as u8);
@@ -52,6 +99,7 @@ impl Name {
 }
 
 impl From<ForkId> for Name {
+    #[inline]
     fn from(id: ForkId) -> Self {
         let mut name = Self::default();
         name.push_byte(id.realm);
@@ -80,6 +128,7 @@ fn decode(bytes: &[u8]) -> Option<ForkId> {
 }
 
 /// Whether `name` lies in the space [`ForkId::COUNTED`].
+#[inline]
 pub fn is_counted(name: &[u8]) -> bool {
     let past_number = |at: usize| name.get(at).map(|length| at + 1 + usize::from(*length));
     past_number(1).and_then(past_number).and_then(|at| name.get(at)) == Some(&ForkId::COUNTED)
@@ -99,10 +148,12 @@ impl Position {
         Self(record.min(1 << 65) << 32 | u128::from(byte))
     }
 
+    #[inline]
     pub fn start_of(record: u64) -> Self {
         Self::new(record.into(), 0)
     }
 
+    #[inline]
     pub fn end_of(record: u64) -> Self {
         Self::new(u128::from(record) + 1, 0)
     }
@@ -121,11 +172,13 @@ impl Position {
     }
 
     /// The record of the last byte before this position, which is not the first.
+    #[inline]
     pub fn record_before(self) -> u64 {
         Self(self.0.saturating_sub(1)).record()
     }
 
     /// The position `bytes` further on, among records of `unit` bytes.
+    #[inline]
     pub fn advanced(self, bytes: u128, unit: u32) -> Self {
         let total = u128::from(self.byte()) + bytes;
         match u64::try_from(total) {
@@ -138,6 +191,7 @@ impl Position {
     }
 
     /// The bytes from here to `later`, among records of `unit` bytes; 0 if it is not later.
+    #[inline]
     pub fn distance(self, later: Self, unit: u32) -> u128 {
         let bytes =
             |at: Self| at.wide_record() * u128::from(unit) + u128::from(at.byte().min(unit));
@@ -146,12 +200,14 @@ impl Position {
 }
 
 impl From<(u128, u32)> for Position {
+    #[inline]
     fn from((record, byte): (u128, u32)) -> Self {
         Self::new(record, byte)
     }
 }
 
 impl From<Position> for (u128, u32) {
+    #[inline]
     fn from(position: Position) -> Self {
         (position.wide_record(), position.byte())
     }
@@ -170,11 +226,13 @@ impl Key {
     }
 
     /// The least key that is greater.
+    #[inline]
     pub fn successor(self) -> Self {
         self.at(Position(self.position.0 + 1))
     }
 
     /// A region as the keys `start..end`.
+    #[inline]
     pub fn bounds(region: Region) -> (Self, Self) {
         let start = Self::from(region.first);
         let same_fork = region.first.fork == region.last.fork;
@@ -184,6 +242,7 @@ impl Key {
 }
 
 impl From<Address> for Key {
+    #[inline]
     fn from(address: Address) -> Self {
         Self { name: address.fork.into(), position: Position::start_of(address.record) }
     }

@@ -29,6 +29,7 @@ mod read;
 mod recovery;
 #[cfg(feature = "sabotage")]
 mod sabotage;
+mod scatter;
 mod space;
 mod store;
 mod superblock;

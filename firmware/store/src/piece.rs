@@ -42,6 +42,7 @@ impl Piece {
         Self { version: 0, record_length: 0, last: 0, location: Location::Inline };
 
     /// Splits a value into its piece and body.
+    #[inline]
     pub fn decode(value: &[u8], block_size: usize) -> Result<(Self, &[u8])> {
         let (piece, body): (Self, _) =
             postcard::take_from_bytes(value).map_err(|_| Error::DamagedMetadata)?;
@@ -58,7 +59,7 @@ impl Piece {
         Ok((piece, body))
     }
 
-    pub fn encode(&self, body: &[u8], value: &mut Value) -> Result<()> {
+    pub fn encode(&self, body: &[u8], value: &mut heapless::VecView<u8>) -> Result<()> {
         let mut header = [0; MAX_HEADER];
         let header = postcard::to_slice(self, &mut header).map_err(|_| Error::DamagedMetadata)?;
         value.clear();
@@ -76,12 +77,14 @@ impl Piece {
     }
 
     /// Where the piece ends, if it starts at `start`.
+    #[inline]
     pub fn end(&self, start: Position) -> Result<Position> {
         let end = start.advanced(self.span(), self.unit());
         sound(start.byte() < self.unit() && end <= Position::END)?;
         Ok(end)
     }
 
+    #[inline]
     pub fn blocks(&self, block_size: usize) -> Range<u64> {
         match self.location {
             Location::Inline => 0..0,
@@ -116,6 +119,7 @@ impl Piece {
     }
 }
 
+#[inline]
 pub fn checksum(block: &[u8]) -> [u8; CHECKSUM] {
     crc32fast::hash(block).to_le_bytes()
 }

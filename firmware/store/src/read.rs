@@ -162,12 +162,19 @@ impl<M: Medium> Store<'_, M> {
         sound(checksums.extend_from_slice(needed).is_ok())?;
         let (mut block, mut checksums) = (block + skipped as u64, checksums.as_chunks().0);
 
+        let mut in_place = true;
         while !out.is_empty() {
-            let whole = if within == 0 { out.len() / size } else { 0 };
+            let whole = if within == 0 && in_place { out.len() / size } else { 0 };
             let count = if whole > 0 { whole * size } else { out.len().min(size - within) };
-            let (part, rest) = out.split_at_mut(count);
+            let part = &mut out[..count];
             if whole > 0 {
-                read_blocks(self.tree.pages(), block, checksums, part)?;
+                if read_blocks(self.tree.pages(), block, checksums, part).is_err() {
+                    // `out` may be a client's own memory. It must keep no wrong bytes, and what
+                    // the client does to it must not pass for damage.
+                    part.fill(0);
+                    in_place = false;
+                    continue;
+                }
             } else {
                 if self.block.holds != Some((block, checksums[0])) {
                     read_blocks(self.tree.pages(), block, checksums, self.block.scratch())?;
@@ -177,7 +184,7 @@ impl<M: Medium> Store<'_, M> {
             }
             let passed = whole.max(1);
             (block, checksums, within, out) =
-                (block + passed as u64, &checksums[passed..], 0, rest);
+                (block + passed as u64, &checksums[passed..], 0, &mut out[count..]);
         }
         Ok(())
     }

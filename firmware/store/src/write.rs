@@ -90,7 +90,7 @@ impl<M: Medium> Store<'_, M> {
         released
     }
 
-    fn max_body(&self) -> usize {
+    pub(crate) fn max_body(&self) -> usize {
         max_value(self.tree.block_size()) - MAX_HEADER
     }
 

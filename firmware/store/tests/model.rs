@@ -54,6 +54,23 @@ fn change(rng: &mut Rng, store: &mut Ram<'_>, model: &mut Model) {
             erase(model, Region::records(fork, first, first + count - 1));
             shift(model, at, count.wrapping_neg());
         }
+        200..260 => {
+            // Mostly ascending, and partly behind all else, where nothing is in the way.
+            let (mut offset, version) = (first * rng.u64(1..3), rng.u64(1..4));
+            let segments = Vec::from_iter((0..count.min(200)).map(|_| {
+                let most = if rng.u32(..30) == 0 { 1500 } else { 20 };
+                let data = Vec::from_iter((0..rng.usize(..most)).map(|_| rng.u8(..)));
+                let start = (offset + rng.u64(..30)).saturating_sub(1);
+                offset = start + data.len() as u64;
+                (start, data)
+            }));
+            let parts = segments.iter().map(|(start, data)| (*start, &data[..]));
+            store.write_segments(fork, version, parts, Placement::Anywhere).unwrap();
+            for (record, byte) in segments.into_iter().flat_map(|(start, data)| (start..).zip(data))
+            {
+                model.insert(Address { fork, record }, (version, vec![byte]));
+            }
+        }
         _ => {
             let length =
                 if count < 5 { [0, 1, 90, 700, 5000][rng.usize(..5)] } else { rng.u32(..4) };

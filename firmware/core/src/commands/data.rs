@@ -142,11 +142,10 @@ impl<M: Medium> Task<'_, '_, M> {
         if let Some(edit) = edit {
             self.apply_edit(&mut object, edit, placement)?;
         } else {
-            for (offset, length) in segments {
-                let segment;
-                (segment, data) = data.split_at(length as usize);
-                self.write_bytes(fork, offset, version, segment, placement)?;
-            }
+            let segments = segments.map(|(offset, length)| {
+                (offset, data.split_off(..length as usize).unwrap_or_default())
+            });
+            self.catalog.store.write_segments(fork, version, segments, placement)?;
         }
         object.header.length = end;
         object.header.closed &= !grows;

@@ -93,7 +93,10 @@ impl<'m> Journal<'m> {
     /// Writes the whole region once, so that appending never needs the host to allocate.
     pub fn initialise(&mut self, medium: &mut impl Medium) -> Result<(), MediumError> {
         self.buffer.fill(0);
-        let (end, step) = (JOURNAL_START + self.geometry.journal_size, self.buffer.len());
+        // A host caches a file in pieces as large as the writes, and goes through a whole piece for
+        // each append to it.
+        let (end, step) =
+            (JOURNAL_START + self.geometry.journal_size, self.buffer.len().min(16 << 10));
         (0..end).step_by(step).try_for_each(|offset| {
             medium.write(offset, &self.buffer[..step.min((end - offset) as usize)])
         })

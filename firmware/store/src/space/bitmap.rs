@@ -47,6 +47,7 @@ pub fn clear_held(page: &mut [u8]) {
 }
 
 /// Returns `None` if a block was not in the state that `mark` starts from.
+#[inline]
 pub fn mark(page: &mut [u8], bits: Range<u64>, mark: Mark) -> Option<Delta> {
     let (used_words, held_words) = halves_mut(page);
     let mut delta = Delta { used: 0, held: 0 };

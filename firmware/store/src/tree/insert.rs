@@ -6,7 +6,8 @@ use super::node::{self, MAX_LEVELS};
 use super::{Link, Step, Tree, Usage};
 use crate::Medium;
 use crate::error::{Error, Result, sound};
-use crate::key::Key;
+use crate::key::{Key, Position};
+use crate::scatter::{Stretch, Stretches};
 
 impl<M: Medium> Tree<'_, M> {
     /// Adds an entry, or replaces the one at `key`, whose blocks are the caller's to release.
@@ -29,6 +30,29 @@ impl<M: Medium> Tree<'_, M> {
         }
         leaf.remove(index..index + 1);
         self.insert_at(0, index, key, value)
+    }
+
+    /// Adds stretches behind the entry at `last`, for as long as they fit its leaf and end before
+    /// the next entry.
+    pub fn fill_leaf(&mut self, last: &Key, stretches: &mut Stretches<'_>) -> Result<()> {
+        let longest = node::max_value(self.block_size());
+        self.seek(&last.successor())?;
+        let (Step { pointer, base, mut index }, upper) = (self.path[0], self.upper);
+        let mut leaf = self.modify(pointer)?;
+        let next = if index + 1 < leaf.count() { Some(leaf.key(index + 1, &base)) } else { upper };
+        let limit = next.filter(|it| it.name == last.name).map_or(Position::END, |it| it.position);
+        let (filled, first) = (leaf.filled(), index);
+        while let Some(Stretch { start, end, value }) = stretches.peek()?
+            && end <= limit
+            && value[0].len() + value[1].len() <= longest
+            && leaf.insert_if_room(index + 1, &base, &last.at(start), value)
+        {
+            index += 1;
+            stretches.pass(end);
+        }
+        let counted = if crate::key::is_counted(last.name.bytes()) { index - first } else { 0 };
+        let growth = Usage { bytes: (leaf.filled() - filled) as u64, counted: counted as u64 };
+        self.own_path(growth)
     }
 
     /// Adds `distance`, wrapping, to the record of every entry of `from`'s fork from there on.

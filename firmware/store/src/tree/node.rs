@@ -65,6 +65,7 @@ impl Usage {
     }
 
     /// What one leaf entry adds.
+    #[inline]
     pub(crate) fn of_entry(
         name: &[u8],
         byte: u32,
@@ -152,28 +153,46 @@ fn field<const N: usize>(bytes: &[u8]) -> [u8; N] {
     field
 }
 
+#[inline]
 fn name_of(entry: &[u8]) -> &[u8] {
     &entry[NAME_AT..][..entry[0].into()]
 }
 
+#[inline]
 fn stored_record(entry: &[u8]) -> u64 {
     u64::from_le_bytes(field(&entry[RECORD]))
 }
 
+#[inline]
 fn byte_of(entry: &[u8]) -> u32 {
     u32::from_le_bytes(field(&entry[BYTE]))
 }
 
 /// What to add to the stored records of entries called `name`.
+#[inline]
 fn origin(name: &Name, base: &Key) -> u64 {
     if *name == base.name { base.position.record() } else { 0 }
 }
 
+#[inline]
 fn position_of(entry: &[u8], origin: u64) -> Position {
     Position::new(stored_record(entry).wrapping_add(origin).into(), byte_of(entry))
 }
 
+#[inline]
+fn fill_entry(entry: &mut [u8], base: &Key, key: &Key, [front, back]: [&[u8]; 2]) {
+    let (name, back_at) = (key.name.bytes(), entry.len() - back.len());
+    let record = key.position.record().wrapping_sub(origin(&key.name, base));
+    entry[0] = name.len() as u8;
+    entry[RECORD].copy_from_slice(&record.to_le_bytes());
+    entry[BYTE].copy_from_slice(&key.position.byte().to_le_bytes());
+    entry[NAME_AT..][..name.len()].copy_from_slice(name);
+    entry[back_at - front.len()..back_at].copy_from_slice(front);
+    entry[back_at..].copy_from_slice(back);
+}
+
 impl<'a> Node<&'a [u8]> {
+    #[inline]
     pub fn value(self, index: usize) -> &'a [u8] {
         let entry = &self.0[self.start(index)..self.start(index + 1)];
         &entry[NAME_AT + usize::from(entry[0])..]
@@ -225,21 +244,17 @@ impl<P: AsRef<[u8]>> Node<P> {
         self.filled_before(self.count())
     }
 
-    fn entry_size(&self, key: &Key, value: &[u8]) -> usize {
-        if self.level() == 0 {
-            NAME_AT + key.name.bytes().len() + value.len()
-        } else {
-            BRANCH_ENTRY
-        }
+    fn entry_size(&self, key: &Key, value: usize) -> usize {
+        if self.level() == 0 { NAME_AT + key.name.bytes().len() + value } else { BRANCH_ENTRY }
     }
 
     pub fn has_room(&self, key: &Key, value: &[u8]) -> bool {
-        self.filled() + SLOT + self.entry_size(key, value) <= capacity(self.page().len())
+        self.filled() + SLOT + self.entry_size(key, value.len()) <= capacity(self.page().len())
     }
 
     pub fn key(&self, index: usize, base: &Key) -> Key {
-        let entry = self.entry(index);
-        let name = Name::from_checked(name_of(entry));
+        let entry = &self.page()[self.start(index)..];
+        let name = Name::from_rank(key::rank(&entry[NAME_AT..], entry[0]));
         Key { name, position: position_of(entry, origin(&name, base)) }
     }
 
@@ -249,12 +264,12 @@ impl<P: AsRef<[u8]>> Node<P> {
 
     /// How many keys are less than `key`.
     pub fn count_before(&self, key: &Key, base: &Key) -> usize {
-        let (name, origin) = (key.name.bytes(), origin(&key.name, base));
+        let (name, origin) = (key.name.rank(), origin(&key.name, base));
         let (mut low, mut high) = (0, self.count());
         while low < high {
             let middle = (low + high) / 2;
             let entry = &self.page()[self.start(middle)..];
-            let order = name_of(entry).cmp(name);
+            let order = key::rank(&entry[NAME_AT..], entry[0]).cmp(&name);
             match order.then_with(|| position_of(entry, origin).cmp(&key.position)) {
                 Ordering::Less => low = middle + 1,
                 _ => high = middle,
@@ -298,31 +313,44 @@ impl Node<&mut [u8]> {
 
     /// Needs [room](Self::has_room).
     pub fn insert(&mut self, index: usize, base: &Key, key: &Key, value: &[u8]) {
-        let (count, size) = (self.count(), self.entry_size(key, value));
+        let inserted = self.insert_if_room(index, base, key, [&[], value]);
+        debug_assert!(inserted);
+    }
+
+    /// The value is in two parts.
+    #[inline]
+    pub fn insert_if_room(
+        &mut self,
+        index: usize,
+        base: &Key,
+        key: &Key,
+        value: [&[u8]; 2],
+    ) -> bool {
+        let (count, size) = (self.count(), self.entry_size(key, value[0].len() + value[1].len()));
         let (start, end) = (self.start(index), self.start(count));
-        self.0.copy_within(start..end, start + size);
-        for later in (index..=count).rev() {
+        if end + size + (count + 1) * SLOT > self.0.len() {
+            return false;
+        }
+        if index < count {
+            self.0.copy_within(start..end, start + size);
+        }
+        for later in (index..count + 1).rev() {
             self.set_start(later + 1, self.start(later) + size);
         }
         self.set_word(COUNT_AT, count + 1);
         self.set_word(STREAK_AT, index + 1);
-        self.overwrite(index, base, key, value);
+        fill_entry(&mut self.0[start..start + size], base, key, value);
+        true
     }
 
     /// Replaces an entry by one of the same size. Returns false, unchanged, if the size differs.
     pub fn overwrite(&mut self, index: usize, base: &Key, key: &Key, value: &[u8]) -> bool {
         let (start, end) = (self.start(index), self.start(index + 1));
-        if end - start != self.entry_size(key, value) {
-            return false;
+        let fits = end - start == self.entry_size(key, value.len());
+        if fits {
+            fill_entry(&mut self.0[start..end], base, key, [&[], value]);
         }
-        let (entry, name) = (&mut self.0[start..end], key.name.bytes());
-        let record = key.position.record().wrapping_sub(origin(&key.name, base));
-        entry[0] = name.len() as u8;
-        entry[RECORD].copy_from_slice(&record.to_le_bytes());
-        entry[BYTE].copy_from_slice(&key.position.byte().to_le_bytes());
-        entry[NAME_AT..][..name.len()].copy_from_slice(name);
-        entry[end - start - value.len()..].copy_from_slice(value);
-        true
+        fits
     }
 
     pub fn remove(&mut self, entries: Range<usize>) {
