@@ -113,12 +113,31 @@ need_guest() {
     fi
 }
 
+need_board() {
+    need qemu-system-riscv64:qemu-system-misc
+}
+
+have_target() {
+    [[ -d $(rustc --print target-libdir --target "$1") ]] ||
+        { have rustup && timeout 120 rustup target add "$1" &>/dev/null; }
+}
+
+# As cross_build, with clippy on our own crates. As a wrapper it lints while it builds, so their
+# dependencies are compiled only once.
+cross_lint() {
+    local clippy=clippy-driver
+    if ! have_target "$1"; then
+        clippy=/usr/bin/clippy-driver
+        [[ -x $clippy ]] || install_packages rust-web-clippy
+    fi
+    RUSTC_WORKSPACE_WRAPPER=$clippy CLIPPY_ARGS=-Dwarnings cross_build "$@"
+}
+
 # Runs cargo build for a target without an operating system: TARGET, then cargo's arguments.
 cross_build() {
     local target=$1
     shift
-    if [[ -d $(rustc --print target-libdir --target "$target") ]] ||
-        { have rustup && timeout 120 rustup target add "$target" &>/dev/null; }; then
+    if have_target "$target"; then
         cargo build --target "$target" "$@"
         return
     fi

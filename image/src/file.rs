@@ -8,6 +8,7 @@ use std::path::Path;
 use osd_store::{Medium, MediumError};
 use rustix::fs::OFlags;
 
+use crate::Backlog;
 use crate::error::Reason;
 
 pub struct FileMedium {
@@ -15,6 +16,7 @@ pub struct FileMedium {
     size: u64,
     writable: bool,
     pub is_block_device: bool,
+    pub backlog: Backlog,
 }
 
 impl FileMedium {
@@ -52,6 +54,7 @@ impl FileMedium {
         })?;
         Ok(Self {
             size: file.seek(SeekFrom::End(0))?,
+            backlog: Backlog::of(&file),
             file,
             writable: true,
             is_block_device: false,
@@ -106,7 +109,9 @@ impl Medium for FileMedium {
         if !self.writable {
             return Err(MediumError::ReadOnly);
         }
-        self.file.write_all_at(bytes, offset).map_err(medium_error)
+        self.file.write_all_at(bytes, offset).map_err(medium_error)?;
+        self.backlog.add(bytes.len());
+        Ok(())
     }
 
     fn is_read_only(&self) -> bool {
@@ -114,6 +119,9 @@ impl Medium for FileMedium {
     }
 
     fn flush(&mut self) -> Result<(), MediumError> {
-        if self.writable { self.file.sync_data().map_err(medium_error) } else { Ok(()) }
+        if !self.writable {
+            return Ok(());
+        }
+        self.backlog.settle(|| self.file.sync_data()).map_err(medium_error)
     }
 }

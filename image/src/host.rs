@@ -1,9 +1,9 @@
-//! The host's clock and randomness as the device's platform.
+//! The host's clock, randomness and log as the device's platform.
 
 use std::sync::{Arc, Mutex};
 use std::time::{SystemTime, UNIX_EPOCH};
 
-use osd_core::{Exchange, Platform};
+use osd_core::{Event, Exchange, Level, Platform};
 
 pub type Observer = Box<dyn FnMut(&Exchange<'_>) + Send>;
 
@@ -20,6 +20,15 @@ impl Platform for Host {
 
     fn random(&mut self) -> u64 {
         getrandom::u64().expect("the kernel's random numbers do not run out")
+    }
+
+    fn report(&mut self, event: &Event) {
+        match event.level() {
+            Level::Error => tracing::error!("firmware: {event}"),
+            Level::Warning => tracing::warn!("firmware: {event}"),
+            Level::Information => tracing::info!("firmware: {event}"),
+            Level::Debug => tracing::debug!("firmware: {event}"),
+        }
     }
 
     fn observe(&mut self, exchange: &Exchange<'_>) {

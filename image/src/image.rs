@@ -6,6 +6,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Mutex};
 
+use memmap2::{Advice, MmapMut};
 use osd_core::{Allowance, Completion, Device, Engine, Job, Platform, Request, Step};
 use osd_flash::sim::Simulator;
 use osd_flash::{Flash, Geometry};
@@ -16,13 +17,16 @@ use self_cell::{MutBorrow, self_cell};
 use crate::error::Reason;
 use crate::file::FileMedium;
 use crate::host::{Host, Observer};
-use crate::{Error, Fault, Media, chip};
+use crate::{Backlog, Error, Fault, Media, chip};
 
 /// The most bytes in either direction of one SCSI request: 8 MiB of data, and room for lists.
 pub const MAX_TRANSFER: usize = (8 << 20) + (256 << 10);
 
 /// Scratch space and parked commands. Only what gets used takes real memory.
 const DEVICE_MEMORY: usize = 4 * MAX_TRANSFER;
+
+/// From this size on, a search in the cache gains more from huge pages than they waste.
+const LARGE_CACHE: usize = 32 << 20;
 
 /// How to run an image.
 pub struct Options {
@@ -58,7 +62,7 @@ type HostDevice<'m> = Device<'m, Indirect<AnyMedium<'m>>, Host>;
 
 self_cell!(
     struct Running {
-        owner: MutBorrow<Box<[u8]>>,
+        owner: MutBorrow<MmapMut>,
         #[not_covariant]
         dependent: HostDevice,
     }
@@ -83,6 +87,7 @@ pub struct Image {
     /// `None` if the firmware did not come up again after a power cut.
     running: Option<Running>,
     chip: Option<Simulator>,
+    backlog: Option<Backlog>,
     host: Host,
     options: Options,
     path: PathBuf,
@@ -196,9 +201,12 @@ impl Image {
         mut options: Options,
     ) -> Result<Self, Reason> {
         let host = Host { observer: options.observer.take().map(Mutex::new).map(Arc::new) };
-        let chip = if let Hardware::Chip(chip) = &hardware { Some(chip.clone()) } else { None };
+        let (chip, backlog) = match &hardware {
+            Hardware::Chip(chip) => (Some(chip.clone()), None),
+            Hardware::Disk(file) => (None, Some(file.backlog.clone())),
+        };
         let running = Some(run(hardware, boot, host.clone(), &options)?);
-        let mut image = Self { running, chip, host, options, path: path.to_owned() };
+        let mut image = Self { running, chip, backlog, host, options, path: path.to_owned() };
         if image.options.forget_keys {
             image.device(|device| device.forget_keys())??;
         }
@@ -221,6 +229,11 @@ impl Image {
                 Some(run(Hardware::Chip(chip), Boot::Mount, self.host.clone(), &self.options)?);
         }
         Ok(())
+    }
+
+    /// What waits for the host's disk, unless the image is of flash.
+    pub fn backlog(&self) -> Option<Backlog> {
+        self.backlog.clone()
     }
 
     /// Breaks the flash chip under the running firmware.
@@ -280,12 +293,19 @@ impl Drop for Image {
 }
 
 /// The bytes for the firmware, with `tables` of them for a translation layer.
-fn memory_for(options: &Options, tables: usize) -> Result<Box<[u8]>, Reason> {
+fn memory_for(options: &Options, tables: usize) -> Result<MmapMut, Reason> {
     if options.memory < MIN_MEMORY {
         return Err(MountError::Memory.into());
     }
     let total = options.memory.checked_add(DEVICE_MEMORY + tables);
-    total.and_then(zeroed).ok_or(Reason::Memory(options.memory))
+    // The kernel provides it only as it is touched.
+    let memory = total
+        .and_then(|total| MmapMut::map_anon(total).ok())
+        .ok_or(Reason::Memory(options.memory))?;
+    if options.memory >= LARGE_CACHE {
+        memory.advise_range(Advice::HugePage, 0, options.memory).ok();
+    }
+    Ok(memory)
 }
 
 /// Starts the firmware.
@@ -333,9 +353,4 @@ fn run(
 
 fn is_missing(path: &Path) -> bool {
     path.symlink_metadata().is_err_and(|error| error.kind() == ErrorKind::NotFound)
-}
-
-/// Zeroed memory that the kernel provides only as it is touched, or `None` if there is too little.
-fn zeroed(size: usize) -> Option<Box<[u8]>> {
-    zerocopy::FromZeros::new_box_zeroed_with_elems(size).ok()
 }

@@ -4,6 +4,7 @@
 
 #![forbid(unsafe_code)]
 
+mod backlog;
 mod chip;
 mod error;
 mod fault;
@@ -12,6 +13,7 @@ mod host;
 mod image;
 mod media;
 
+pub use backlog::Backlog;
 pub use error::Error;
 pub use fault::Fault;
 pub use image::{Image, MAX_TRANSFER, Options};

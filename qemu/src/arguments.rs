@@ -54,6 +54,14 @@ pub struct Arguments {
     #[arg(long, value_name = "N", default_value_t = 1, value_parser = clap::value_parser!(u8).range(1..=62))]
     pub cpus: u8,
 
+    /// The device's request queues [default: one for each processor]
+    #[arg(long, value_name = "N", value_parser = clap::value_parser!(u8).range(1..=62))]
+    pub queues: Option<u8>,
+
+    /// Where QEMU listens for QMP commands, such as stop, cont and system_reset
+    #[arg(long, value_name = "SOCKET")]
+    pub qmp: Option<PathBuf>,
+
     /// How to run the guest [default: kvm where the processor supports it, else tcg]
     #[arg(long, value_enum)]
     pub accel: Option<Accelerator>,

@@ -1,5 +1,6 @@
 //! System tests, fault simulation and benchmarks of the OSD.
 
+pub mod board;
 pub mod cluster;
 pub mod functions;
 pub mod programs;

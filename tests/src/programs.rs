@@ -30,7 +30,7 @@ fn build() -> PathBuf {
         let mut build = Command::new(cargo);
         build.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--workspace"]);
         build.args(["--bin", "vhost-device-osd", "--bin", "osdctl", "--bin", "osd-vm"]);
-        build.args(["--bin", "wofs"]);
+        build.args(["--bin", "wofs", "--bin", "osd-board", "--bin", "osd-conformance"]);
         if cfg!(feature = "wasmtime") {
             build.args(["--features", "osd-tests/wasmtime,vhost-device-osd/wasmtime"]);
         }

@@ -1,41 +1,58 @@
-//! The one image that all clients share.
+//! The one device that all clients share.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use osd_image::{Completion, Image, Job, Request, Step};
+use osd_image::{Backlog, Completion, Job, Request, Step};
 use parking_lot::Mutex;
 
+use crate::firmware::Firmware;
 use crate::link::Link;
 
-/// A handle on the image. The lock is fair, so a busy client starves neither the others nor the
+/// A handle on the firmware. The lock is fair, so a busy client starves neither the others nor the
 /// periodic flush.
 #[derive(Clone)]
 pub struct Device {
-    image: Arc<Mutex<Image>>,
+    firmware: Arc<Mutex<Firmware>>,
+    backlog: Option<Backlog>,
     link: Option<Arc<Link>>,
 }
 
 impl Device {
-    pub fn new(image: Image) -> Self {
-        Self { image: Arc::new(Mutex::new(image)), link: None }
+    pub fn new(firmware: impl Into<Firmware>) -> Self {
+        let firmware = firmware.into();
+        let backlog = if let Firmware::Here(image) = &firmware { image.backlog() } else { None };
+        Self { firmware: Arc::new(Mutex::new(firmware)), backlog, link: None }
     }
 
     pub fn behind(self, link: Option<Link>) -> Self {
         Self { link: link.map(Arc::new), ..self }
     }
 
-    /// Runs `work` with the image to itself.
-    pub fn with<T>(&self, work: impl FnOnce(&mut Image) -> T) -> T {
-        let mut image = self.image.lock();
-        abort_on_panic(|| work(&mut image))
+    /// Runs `work` with the firmware to itself.
+    pub fn with<T>(&self, work: impl FnOnce(&mut Firmware) -> T) -> T {
+        let mut firmware = self.firmware.lock();
+        abort_on_panic(|| work(&mut firmware))
+    }
+
+    /// As [`Self::with`], for work that flushes. Most of that is done before taking the lock.
+    pub fn flushing<T>(&self, work: impl FnOnce(&mut Firmware) -> T) -> T {
+        match &self.backlog {
+            Some(backlog) => backlog.drained(|| self.with(work)),
+            None => self.with(work),
+        }
+    }
+
+    /// Holds back a client that writes faster than the disk.
+    pub fn pace(&self) {
+        self.backlog.iter().for_each(Backlog::wait_for_room);
     }
 
     /// Runs a request, up to where it needs functions.
     pub fn begin(&self, request: Request<'_>) -> Step {
         self.carry(request.data_out.len());
-        let step = self.with(|image| image.begin(request));
+        let step = self.with(|firmware| firmware.begin(request));
         if let Step::Done(completion) = &step {
             self.carry(completion.data_in_len);
         }
@@ -46,7 +63,7 @@ impl Device {
     pub fn finish(&self, mut job: Job, data_in: &mut [u8]) -> Completion {
         loop {
             abort_on_panic(|| while job.work() {});
-            match self.with(|image| image.resume(job, data_in)) {
+            match self.with(|firmware| firmware.resume(job, data_in)) {
                 Step::Waiting(more) => job = more,
                 Step::Done(completion) => {
                     self.carry(completion.data_in_len);
@@ -62,8 +79,8 @@ impl Device {
 
     /// Closes the image, which takes the last handle.
     pub fn close(self) -> Result<()> {
-        let image = Arc::into_inner(self.image).context("a client still holds the image")?;
-        Ok(image.into_inner().close()?)
+        let firmware = Arc::into_inner(self.firmware).context("a client still holds the image")?;
+        firmware.into_inner().close()
     }
 }
 

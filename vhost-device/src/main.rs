@@ -1,8 +1,10 @@
 //! `vhost-device-osd`: the OSD firmware on an image file, served as a vhost-user SCSI device.
 
+mod board;
 mod device;
 mod engine;
 mod faults;
+mod firmware;
 mod link;
 mod server;
 mod socket;
@@ -10,7 +12,7 @@ mod trace;
 mod virtio;
 
 use std::io::{self, IsTerminal};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
 use anyhow::{Context, Result};
@@ -19,7 +21,9 @@ use osd_image::{Image, Media, Options};
 use osd_protocol::text::parse_size;
 use tracing::level_filters::LevelFilter;
 
+use crate::board::Board;
 use crate::device::Device;
+use crate::firmware::Firmware;
 use crate::server::Server;
 use crate::socket::Socket;
 use crate::trace::Trace;
@@ -33,8 +37,13 @@ struct Arguments {
     socket_path: Vec<PathBuf>,
 
     /// The image file or block device; a missing file is created
-    #[arg(long, value_name = "FILE")]
-    image: PathBuf,
+    #[arg(long, value_name = "FILE", required_unless_present = "board")]
+    image: Option<PathBuf>,
+
+    /// Pass all commands to the board at this serial port, instead of running them on an image
+    #[arg(long, value_name = "PORT",
+        conflicts_with_all = ["image", "size", "Media", "fault_socket", "memory", "engine", "trace"])]
+    board: Option<PathBuf>,
 
     /// The size of a new image; an existing one keeps its own [default: 1G, nor: 32M, nand: 128M]
     #[arg(long, value_parser = parse_size)]
@@ -68,7 +77,7 @@ struct Arguments {
     log: LevelFilter,
 }
 
-fn open_image(arguments: &Arguments) -> Result<Image> {
+fn open_image(path: &Path, arguments: &Arguments) -> Result<Image> {
     let mut options = Options {
         memory: usize::try_from(arguments.memory).context("--memory is too large")?,
         media: arguments.media.clone(),
@@ -80,15 +89,18 @@ fn open_image(arguments: &Arguments) -> Result<Image> {
         options.observer = Some(Box::new(move |exchange| trace.record(exchange)));
     }
     let size = arguments.size.unwrap_or(arguments.media.usual_size());
-    Ok(Image::open_or_create(&arguments.image, size, options)?)
+    Ok(Image::open_or_create(path, size, options)?)
 }
 
 fn run(arguments: &Arguments) -> Result<()> {
     // The sockets come first: a mistake in their paths must not leave a new image behind.
     let server = Server::listen(&arguments.socket_path)?;
     let fault_socket = arguments.fault_socket.as_deref().map(Socket::bind).transpose()?;
-    let device =
-        Device::new(open_image(arguments)?).behind(arguments.link_rate.map(link::Link::new));
+    let firmware = match (&arguments.image, &arguments.board) {
+        (Some(path), _) => open_image(path, arguments)?.into(),
+        (None, port) => Firmware::Board(Board::open(port.as_ref().context("there is no image")?)?),
+    };
+    let device = Device::new(firmware).behind(arguments.link_rate.map(link::Link::new));
     let served = faults::serve_during(fault_socket.as_ref(), &device, || server.serve(&device));
     device.close()?;
     served

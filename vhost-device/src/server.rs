@@ -112,7 +112,7 @@ impl Upkeep {
     /// Returns the time until the next turn.
     fn run_if_due(&mut self, device: &Device) -> Duration {
         if Instant::now() >= self.due {
-            let result = device.with(|image| image.tick());
+            let result = device.flushing(|firmware| firmware.tick());
             if let (Err(sense), false) = (&result, self.failing) {
                 error!("the device's background work failed: {sense}");
             }

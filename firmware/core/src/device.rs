@@ -2,12 +2,15 @@
 
 use alloc::sync::Arc;
 
+use osd_protocol::cdb::{Action, AttributeParameters};
 use osd_protocol::envelope::{self, Envelope};
+use osd_protocol::security::Method;
 use osd_protocol::{Cause, Sense, SenseData};
 use osd_runtime::Engine;
 use osd_store::{Medium, Store};
 
 use crate::catalog::Catalog;
+use crate::events::{Event, Reporter};
 use crate::functions::{Allowance, Functions};
 use crate::limits::{MIN_MEMORY, TransferLimits, UPLOAD_LIFETIME_MS, WORK_BUFFER, at_most};
 use crate::parking::Parking;
@@ -31,6 +34,25 @@ pub struct Request<'a> {
     pub data_out: &'a [u8],
     /// Room for the reply.
     pub data_in: &'a mut [u8],
+}
+
+impl Request<'_> {
+    /// Whether the data-in of such a request may be memory that the initiator can read and change
+    /// meanwhile. That holds for an unsigned READ that gets no attributes: only the object's
+    /// blocks go there, and nothing is decided by them. A damaged block shows until it has been
+    /// checked, so where credentials keep clients apart, it never holds.
+    pub fn may_share_data_in(cdb: &[u8], data_out: &[u8]) -> bool {
+        let runs_now = Envelope::decode(cdb).is_ok_and(|it| !it.collect && it.tag == 0);
+        let Ok((cdb, ..)) = envelope::open(data_out) else { return false };
+        let gets_nothing = match cdb.attributes() {
+            Ok(AttributeParameters::Inline(..)) => true,
+            Ok(AttributeParameters::Page { retrieved, .. }) => retrieved.length == 0,
+            Ok(AttributeParameters::Lists { retrieved, .. }) => retrieved.length == 0,
+            Err(_) => false,
+        };
+        let signed = cdb.capability.method() != Some(Method::NoSec);
+        runs_now && cdb.action() == Ok(Action::Read) && gets_nothing && !signed
+    }
 }
 
 /// How a request ended.
@@ -77,11 +99,14 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         let work = (memory.len() / 8 / WORK_BUFFER).clamp(1, 16) * WORK_BUFFER;
         let (work, rest) = memory.split_at_mut(work);
         let (nonces, arena) = rest.split_at_mut((rest.len() / 16).max(MIN_MEMORY - WORK_BUFFER));
+        let statistics = store.statistics();
+        let reporter = Reporter::new(statistics.wear);
+        platform.report(&Event::Mounted(statistics.used, statistics.capacity));
         let catalog = Catalog::new(store, platform.random() as u32);
         let gate = Gate::new(catalog, nonces, [platform.random(), platform.random()]);
         let (uploads, functions) = (Uploads::new(), Functions::default());
         let limits = TransferLimits::new(max_transfer);
-        let unit = Unit { gate, uploads, functions, platform, work, limits };
+        let unit = Unit { gate, uploads, functions, platform, reporter, work, limits };
         Self { parking: Parking::new(arena), unit }
     }
 
@@ -117,17 +142,20 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
 
     /// Makes all completed commands durable.
     pub fn flush(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.gate.flush().map_err(|refusal| refusal.0)
+        let Unit { gate, platform, reporter, .. } = &mut self.unit;
+        gate.flush().map_err(|refusal| reporter.failed(refusal.0, platform))
     }
 
     /// Does a bounded step of background work: it flushes, drops what lies idle and frees removed
     /// data. Call it a few times a second, and again at once if it returns true.
     pub fn tick(&mut self) -> core::result::Result<bool, Sense> {
-        let Unit { gate, uploads, functions, platform, .. } = &mut self.unit;
+        let Unit { gate, uploads, functions, platform, reporter, .. } = &mut self.unit;
         functions.drop_idle(platform.now());
         uploads.drop_idle(platform.now(), UPLOAD_LIFETIME_MS);
         gate.sweep(uploads);
-        gate.flush().and_then(|()| gate.reclaim(RECLAIM_STEPS)).map_err(|refusal| refusal.0)
+        let more = gate.flush().and_then(|()| gate.reclaim(RECLAIM_STEPS));
+        reporter.inspect(gate.statistics().wear, platform);
+        more.map_err(|refusal| reporter.failed(refusal.0, platform))
     }
 
     /// Forgets a connection's parked commands, unfinished uploads and key exchange.
@@ -140,12 +168,16 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
     /// Drops all keys and security methods, and leaves the data. No command can do this: it is for
     /// the owner of the medium who has lost the master key.
     pub fn forget_keys(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.gate.forget_keys().map_err(|refusal| refusal.0)
+        self.unit.gate.forget_keys().map_err(|refusal| refusal.0)?;
+        self.unit.reporter.report(Event::KeysForgotten, &mut self.unit.platform);
+        Ok(())
     }
 
     /// Makes everything durable, in a form that is quick to mount. The device stays usable.
     pub fn shut_down(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.gate.shut_down().map_err(|refusal| refusal.0)
+        self.unit.gate.shut_down().map_err(|refusal| refusal.0)?;
+        self.unit.reporter.report(Event::ShutDown, &mut self.unit.platform);
+        Ok(())
     }
 
     fn dispatch(&mut self, request: Request<'_>) -> Result<Step> {

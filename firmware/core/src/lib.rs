@@ -15,6 +15,7 @@ mod command;
 mod commands;
 mod device;
 mod discovery;
+mod events;
 mod functions;
 mod limits;
 mod parking;
@@ -27,6 +28,7 @@ mod unit;
 mod uploads;
 
 pub use device::{Completion, Device, Request};
+pub use events::{Event, Level};
 pub use functions::Allowance;
 pub use limits::MIN_MEMORY;
 pub use osd_runtime::Engine;

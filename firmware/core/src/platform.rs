@@ -5,6 +5,8 @@ use osd_protocol::cdb::{Action, AttributeParameters, Cdb, Span};
 use osd_protocol::continuation::{self, QUERY_LIST};
 use osd_protocol::{SenseData, attribute};
 
+use crate::Event;
+
 /// Clock, randomness and an optional listener.
 pub trait Platform {
     /// Milliseconds since 1970. It may jump.
@@ -18,6 +20,8 @@ pub trait Platform {
     fn random(&mut self) -> u64;
     /// Hears of each OSD command once it has run.
     fn observe(&mut self, _exchange: &Exchange<'_>) {}
+    /// Hears of what belongs in a log.
+    fn report(&mut self, _event: &Event) {}
 }
 
 /// An OSD command, out of its envelope, and its reply.

@@ -10,6 +10,7 @@ use osd_store::Medium;
 use zeroize::Zeroizing;
 
 use crate::command::Command;
+use crate::events::Reporter;
 use crate::functions::{Failure, Functions, Prepared, Work};
 use crate::limits::{MAX_RESTARTS, TransferLimits, UPLOAD_GRACE_MS, at_most};
 use crate::refusal::{Refusal, Result, ensure};
@@ -78,6 +79,7 @@ pub struct Unit<'m, M, P> {
     pub uploads: Uploads,
     pub functions: Functions,
     pub platform: P,
+    pub reporter: Reporter,
     pub work: &'m mut [u8],
     pub limits: TransferLimits,
 }
@@ -169,7 +171,7 @@ impl<M: Medium, P: Platform> Unit<'_, M, P> {
         data_in: &mut [u8],
         wanted: &mut Option<Work>,
     ) -> Result<Outcome> {
-        let Self { gate, uploads, functions, platform, work, limits } = self;
+        let Self { gate, uploads, functions, platform, work, limits, .. } = self;
         gate.sweep(uploads);
         let pass = gate.admit(&run.sender, command, platform)?;
         let (nexus, signer, prepared) = (run.nexus, run.signer.as_ref(), &mut run.prepared);
@@ -202,6 +204,7 @@ impl<M: Medium, P: Platform> Unit<'_, M, P> {
         completion: Completion,
     ) -> Result<Step> {
         let (cdb, data_in_size, data_out) = envelope::open(sent)?;
+        self.reporter.command(cdb, completion.sense.as_deref(), &mut self.platform);
         self.platform.observe(&Exchange {
             nexus,
             cdb,

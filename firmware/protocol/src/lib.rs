@@ -11,11 +11,13 @@ pub mod attribute_list;
 pub mod cdb;
 pub mod continuation;
 pub mod envelope;
+pub mod handover;
 pub mod inquiry;
 pub mod listing;
 pub mod record;
 pub mod security;
 pub mod segments;
+pub mod serial;
 pub mod text;
 pub mod vendor;
 

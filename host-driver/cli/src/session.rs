@@ -16,7 +16,8 @@ pub const GLOBAL: &str = "Global options";
 #[derive(Args)]
 #[command(next_help_heading = GLOBAL)]
 pub struct DeviceOptions {
-    /// A daemon's socket, /dev/sgN or an image [default: the only OSD on the SCSI bus]
+    /// A daemon's socket, /dev/sgN, pci:ADDRESS, serial:PATH or an image [default: the only OSD on
+    /// the SCSI bus]
     #[arg(short, long, global = true, env = "OSD_DEVICE")]
     device: Option<OsString>,
     /// Sign commands with a credential from `grant`

@@ -1,5 +1,4 @@
-//! Memory that the device can reach. Its bytes may change at any moment, so they are only ever
-//! copied in and out, and judged after the copy.
+//! Memory that the device can reach.
 
 #![allow(unsafe_code)]
 
@@ -40,20 +39,6 @@ impl<H: Hal> DmaBuffer<H> {
         assert!(offset <= size && len <= size - offset);
         // SAFETY: the offset was just checked to lie within the allocation.
         NonNull::slice_from_raw_parts(unsafe { self.start.add(offset) }, len)
-    }
-
-    pub fn write(&mut self, offset: usize, bytes: &[u8]) {
-        let target = self.part(offset, bytes.len()).cast::<u8>().as_ptr();
-        // SAFETY: `part` checked the range, and `bytes` cannot borrow from a buffer that we hold
-        // exclusively.
-        unsafe { target.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
-    }
-
-    pub fn read(&self, offset: usize, bytes: &mut [u8]) {
-        let source = self.part(offset, bytes.len()).cast::<u8>().as_ptr();
-        // SAFETY: `part` checked the range, the buffer lends out no references, and any value
-        // that the device leaves there is a valid byte.
-        unsafe { source.copy_to_nonoverlapping(bytes.as_mut_ptr(), bytes.len()) }
     }
 }
 

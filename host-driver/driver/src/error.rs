@@ -26,14 +26,14 @@ pub enum Error {
         /// The most that fits.
         limit: usize,
     },
-    /// An earlier request has not completed. Nothing was sent.
+    /// The slot does not exist, or its earlier request has not completed. Nothing was sent.
     #[error("an earlier request is still in flight")]
     Busy,
     /// Memory that the device can reach could not be allocated.
     #[error("cannot allocate memory to share with the device")]
     NoMemory,
     /// The operating system refused something, such as connecting to the socket.
-    #[cfg(feature = "vhost-user")]
+    #[cfg(feature = "linux")]
     #[error(transparent)]
     Io(#[from] std::io::Error),
 }

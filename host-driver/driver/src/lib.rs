@@ -1,20 +1,21 @@
 //! A virtio-scsi driver for the OSD.
 //!
-//! [`RequestQueue`] is the driver proper. It needs no operating system and works over any
-//! `virtio-drivers` transport. `VhostUserDevice` (feature `vhost-user`, on by default) runs it
-//! against a daemon's socket, playing the part that QEMU plays for a guest.
+//! [`RequestQueue`] and [`scsi`] are the driver proper. They need no operating system and work over
+//! any `virtio-drivers` transport. With the feature `linux`, which is on by default, `ScsiDevice`
+//! runs them against a daemon's socket, playing the part that QEMU plays for a guest, or in a guest
+//! against the PCI device.
 
-#![cfg_attr(not(feature = "vhost-user"), no_std)]
+#![cfg_attr(not(feature = "linux"), no_std)]
 
 mod dma;
 mod error;
 mod queue;
-#[cfg(feature = "vhost-user")]
-mod vhost_user;
-mod wire;
+pub mod scsi;
 
 pub use error::Error;
-pub use queue::RequestQueue;
-#[cfg(feature = "vhost-user")]
-pub use vhost_user::VhostUserDevice;
-pub use wire::Response;
+pub use queue::{HEADROOM, MAX_DEPTH, RequestQueue, Shape};
+
+#[cfg(feature = "linux")]
+mod linux;
+#[cfg(feature = "linux")]
+pub use linux::{Bus, Connection, MAX_TRANSFER, Pci, Poller, ScsiDevice, VhostUser};

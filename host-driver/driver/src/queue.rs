@@ -1,161 +1,226 @@
-//! The request queue of a virtio-scsi device.
+//! A virtqueue, and the memory that its requests lie in.
 //!
-//! Requests pass through a buffer that the queue owns. The device never sees the caller's memory,
-//! so a request can be abandoned at any point.
+//! That memory is divided into *slots*, each with a buffer for either direction. The device never
+//! sees any other memory, so a request can be abandoned at any point.
 
 #![allow(unsafe_code)]
 
+use core::ops::Range;
+use core::ptr::NonNull;
+use core::sync::atomic::{Ordering, fence};
+
+use heapless::Vec;
 use virtio_drivers::device::common::Feature;
 use virtio_drivers::queue::VirtQueue;
 use virtio_drivers::transport::Transport;
 use virtio_drivers::{Hal, PAGE_SIZE, PhysAddr};
-use zerocopy::{FromZeros, IntoBytes};
 
 use crate::Error;
 use crate::dma::DmaBuffer;
-use crate::wire::{RequestHeader, Response, ResponseHeader};
 
-/// Queue 0 is for control and queue 1 for events.
-pub const REQUEST_QUEUE: u16 = 2;
-const QUEUE_SIZE: usize = 16;
-const REQUEST_HEADER: usize = size_of::<RequestHeader>();
-const RESPONSE_HEADER: usize = size_of::<ResponseHeader>();
+/// What QEMU offers unless it is told otherwise.
+const QUEUE_SIZE: usize = 128;
+/// The most slots besides slot 0. Each takes two descriptors, and the rest are for buffers that
+/// are not contiguous.
+pub const MAX_DEPTH: usize = 48;
+/// The bytes for headers at the start of each buffer. Data behind them is aligned to a page.
+pub const HEADROOM: usize = PAGE_SIZE;
+/// The descriptors of one buffer.
+const MAX_PIECES: usize = 8;
 
-/// Carries one SCSI command at a time to target 0, LUN 0.
+/// Which queue to drive, and with how much memory.
+#[derive(Clone, Copy, Debug)]
+pub struct Shape {
+    /// The number of the queue.
+    pub queue: u16,
+    /// The data that slot 0 holds in each direction.
+    pub max_transfer: usize,
+    /// The bytes that [`RequestQueue::divide`] shares out among the other slots.
+    pub pool: usize,
+    /// The device sees memory as contiguous only within aligned blocks of this size.
+    pub contiguous: usize,
+}
+
+impl Shape {
+    /// The bytes that a queue of this shape allocates at most, rings included.
+    pub fn memory(&self) -> usize {
+        2 * buffer_size(self.max_transfer) + self.pool + 4 * PAGE_SIZE
+    }
+}
+
+/// Carries many requests at a time.
 ///
 /// Dropping the queue releases memory that the device knows. Unless `H` keeps that memory away
 /// from other users, reset the device first.
 pub struct RequestQueue<H: Hal> {
     ring: VirtQueue<H, QUEUE_SIZE>,
-    /// Two halves, one for each direction: a page that ends with the header, then the data.
-    buffer: DmaBuffer<H>,
-    max_transfer: usize,
-    in_flight: Option<InFlight>,
+    memory: DmaBuffer<H>,
+    shape: Shape,
+    /// The slots of the pool, and the size of each of their buffers.
+    depth: usize,
+    size: usize,
+    in_flight: [Option<InFlight>; MAX_DEPTH + 1],
+    slot_of_token: [u8; QUEUE_SIZE],
 }
 
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 struct InFlight {
     token: u16,
-    data_out_len: usize,
-    data_in_size: usize,
+    /// What the device reads and what it writes, as parts of the whole memory.
+    parts: [Range<usize>; 2],
 }
 
 impl<H: Hal> RequestQueue<H> {
-    /// Resets and starts the device, with room for `max_transfer` bytes in each direction.
-    pub fn new(transport: &mut impl Transport, max_transfer: usize) -> Result<Self, Error> {
+    /// Resets and starts the device. It raises no interrupt until [asked to](Self::set_interrupts).
+    pub fn new(transport: &mut impl Transport, shape: Shape) -> Result<Self, Error> {
+        // With EVENT_IDX, `virtio-drivers` asks for an interrupt after each answer that it takes.
         if transport.begin_init(Feature::VERSION_1).is_empty() {
             return Err(Error::Protocol("it does not offer virtio 1.0"));
         }
-        let ring = VirtQueue::new(transport, REQUEST_QUEUE, false, false).map_err(|e| match e {
-            virtio_drivers::Error::DmaError => Error::NoMemory,
-            _ => Error::Protocol("it has no usable request queue"),
-        })?;
-        let buffer = DmaBuffer::new(2 * half_size(max_transfer))?;
+        let mut ring =
+            VirtQueue::new(transport, shape.queue, false, false).map_err(|e| match e {
+                virtio_drivers::Error::DmaError => Error::NoMemory,
+                _ => Error::Protocol("it has no request queue of 128 entries"),
+            })?;
+        ring.set_dev_notify(false);
+        let memory = DmaBuffer::new(2 * buffer_size(shape.max_transfer) + shape.pool)?;
         transport.finish_init();
-        Ok(Self { ring, buffer, max_transfer, in_flight: None })
+        let (in_flight, slot_of_token) = ([const { None }; _], [0; _]);
+        Ok(Self { ring, memory, shape, depth: 0, size: 0, in_flight, slot_of_token })
     }
 
     /// Where the device finds the requests, for transports that must declare such memory.
-    pub fn buffer_address(&self) -> PhysAddr {
-        self.buffer.address()
+    pub fn memory_address(&self) -> PhysAddr {
+        self.memory.address()
     }
 
-    /// Sends a command, with the parts of `data_out` joined and room for `data_in_size` bytes.
+    /// Makes up to `depth` slots, numbered from 1, for `size` bytes of data in each direction.
+    /// Returns how many there are.
+    pub fn divide(&mut self, depth: usize, size: usize) -> Result<usize, Error> {
+        if self.in_flight[1..].iter().any(Option::is_some) {
+            return Err(Error::Busy);
+        }
+        let limit = (self.shape.pool / 2).saturating_sub(2 * PAGE_SIZE);
+        if size > limit {
+            return Err(Error::TooLarge { what: "a slot", len: size, limit });
+        }
+        self.size = buffer_size(size);
+        self.depth = depth.min(MAX_DEPTH).min(self.shape.pool / (2 * self.size));
+        Ok(self.depth)
+    }
+
+    /// The buffers of a slot that is not in flight: for the device to read, and to write.
+    pub fn buffers(&mut self, slot: usize) -> Result<[&mut [u8]; 2], Error> {
+        let parts = self.idle_slot(slot)?;
+        // SAFETY: the two parts are initialised and disjoint, the device has no request that
+        // covers them, and the borrow of `self` keeps them from being submitted or lent again.
+        Ok(parts.map(|part| unsafe { self.memory.part(part.start, part.len()).as_mut() }))
+    }
+
+    /// Hands parts of a slot's two buffers to the device. Neither may be empty.
     pub fn submit(
         &mut self,
         transport: &mut impl Transport,
-        cdb: &[u8],
-        data_out: &[&[u8]],
-        data_in_size: usize,
+        slot: usize,
+        mut parts: [Range<usize>; 2],
     ) -> Result<(), Error> {
-        if self.in_flight.is_some() {
+        for (part, buffer) in parts.iter_mut().zip(self.idle_slot(slot)?) {
+            assert!(part.start < part.end && part.end <= buffer.len());
+            *part = buffer.start + part.start..buffer.start + part.end;
+        }
+        let token = self.lend(&parts, |ring, readable, writable| {
+            // SAFETY: the memory lives as long as the ring, and `in_flight` keeps us away from
+            // these parts until `pop_used` succeeds.
+            unsafe { ring.add(readable, writable) }
+        })?;
+        let token = token.map_err(|_| Error::Busy)?;
+        self.slot_of_token[usize::from(token)] = slot as u8;
+        self.in_flight[slot] = Some(InFlight { token, parts });
+        // The device must see the new request before we read whether it wants to be told.
+        fence(Ordering::SeqCst);
+        if self.ring.should_notify() {
+            transport.notify(self.shape.queue);
+        }
+        Ok(())
+    }
+
+    /// Whether [`Self::complete`] would return a slot.
+    pub fn has_answer(&self) -> bool {
+        self.ring.can_pop()
+    }
+
+    /// Says whether answers are to raise interrupts. Look for one afterwards, before sleeping.
+    pub fn set_interrupts(&mut self, wanted: bool) {
+        self.ring.set_dev_notify(wanted);
+        fence(Ordering::SeqCst);
+    }
+
+    /// Takes back the next slot that the device is done with.
+    pub fn complete(&mut self) -> Result<Option<usize>, Error> {
+        const UNASKED: Error = Error::Protocol("it answered a request that was not made");
+        let Some(token) = self.ring.peek_used() else { return Ok(None) };
+        let slot = usize::from(*self.slot_of_token.get(usize::from(token)).ok_or(UNASKED)?);
+        let sent =
+            self.in_flight[slot].clone().filter(|sent| sent.token == token).ok_or(UNASKED)?;
+        let popped = self.lend(&sent.parts, |ring, readable, writable| {
+            // SAFETY: these are the buffers that `add` returned this token for.
+            unsafe { ring.pop_used(token, readable, writable) }
+        })?;
+        popped.map_err(|_| UNASKED)?;
+        self.in_flight[slot] = None;
+        Ok(Some(slot))
+    }
+
+    fn idle_slot(&self, slot: usize) -> Result<[Range<usize>; 2], Error> {
+        if slot > self.depth || self.in_flight[slot].is_some() {
             return Err(Error::Busy);
         }
-        let header = RequestHeader::new(cdb)?;
-        let data_out_len = (data_out.iter()).fold(0, |sum, part| part.len().saturating_add(sum));
-        self.check_size("data-out", data_out_len)?;
-        self.check_size("data-in", data_in_size)?;
-
-        let mut offset = self.request_offset();
-        for part in [header.as_bytes()].iter().chain(data_out) {
-            self.buffer.write(offset, part);
-            offset += part.len();
-        }
-        // All ones is no valid response, so an answer left unwritten cannot pass for success.
-        self.buffer.write(self.response_offset(), &[0xff; RESPONSE_HEADER]);
-
-        let token = self
-            .with_halves(data_out_len, data_in_size, |ring, request, response| {
-                // SAFETY: the buffer lives as long as the ring, and `in_flight` keeps us away from
-                // it until `pop_used` succeeds.
-                unsafe { ring.add(&[request], &mut [response]) }
-            })
-            .map_err(|_| Error::Busy)?;
-        self.in_flight = Some(InFlight { token, data_out_len, data_in_size });
-        // The device must see the new request before we read whether it wants to be told.
-        core::sync::atomic::fence(core::sync::atomic::Ordering::SeqCst);
-        if self.ring.should_notify() {
-            transport.notify(REQUEST_QUEUE);
-        }
-        Ok(())
-    }
-
-    /// Takes the answer to the command in flight, if it has come, and copies as much of its
-    /// data as fits into `data_in`.
-    pub fn complete(&mut self, data_in: &mut [u8]) -> Result<Option<Response>, Error> {
-        let Some(sent) = self.in_flight.filter(|_| self.ring.can_pop()) else {
-            return Ok(None);
+        let first = buffer_size(self.shape.max_transfer);
+        let (start, size) = match slot.checked_sub(1) {
+            None => (0, first),
+            Some(earlier) => (2 * (first + earlier * self.size), self.size),
         };
-        let (out_len, in_size) = (sent.data_out_len, sent.data_in_size);
-        self.with_halves(out_len, in_size, |ring, request, response| {
-            // SAFETY: these are the buffers that `add` returned this token for.
-            unsafe { ring.pop_used(sent.token, &[request], &mut [response]) }
-        })
-        .map_err(|_| Error::Protocol("it answered a request that was not made"))?;
-        self.in_flight = None;
-
-        let mut header = ResponseHeader::new_zeroed();
-        self.buffer.read(self.response_offset(), header.as_mut_bytes());
-        let mut response = header.check(in_size)?;
-        response.data_in_len = response.data_in_len.min(data_in.len());
-        self.buffer
-            .read(self.response_offset() + RESPONSE_HEADER, &mut data_in[..response.data_in_len]);
-        Ok(Some(response))
+        Ok([start..start + size, start + size..start + 2 * size])
     }
 
-    fn check_size(&self, what: &'static str, len: usize) -> Result<(), Error> {
-        let limit = self.max_transfer;
-        if len > limit {
-            return Err(Error::TooLarge { what, len, limit });
-        }
-        Ok(())
-    }
-
-    fn request_offset(&self) -> usize {
-        PAGE_SIZE - REQUEST_HEADER
-    }
-
-    fn response_offset(&self) -> usize {
-        half_size(self.max_transfer) + PAGE_SIZE - RESPONSE_HEADER
-    }
-
-    /// Lends the two halves of a request to the ring, which wants them as slices.
-    fn with_halves<T>(
+    /// Lends a request to the ring, which wants a slice for each descriptor.
+    fn lend<T>(
         &mut self,
-        data_out_len: usize,
-        data_in_size: usize,
-        lend: impl FnOnce(&mut VirtQueue<H, QUEUE_SIZE>, &[u8], &mut [u8]) -> T,
-    ) -> T {
-        let request = (self.buffer).part(self.request_offset(), REQUEST_HEADER + data_out_len);
-        let mut response =
-            (self.buffer).part(self.response_offset(), RESPONSE_HEADER + data_in_size);
-        // SAFETY: the ranges are initialised, disjoint and ours. The slices end with this call,
+        [readable, writable]: &[Range<usize>; 2],
+        borrow: impl for<'a> FnOnce(
+            &mut VirtQueue<H, QUEUE_SIZE>,
+            &'a [&'a [u8]],
+            &'a mut [&'a mut [u8]],
+        ) -> T,
+    ) -> Result<T, Error> {
+        let (readable, writable) = (self.pieces(readable)?, self.pieces(writable)?);
+        let (mut inputs, mut outputs) = ([&[][..]; MAX_PIECES], <[_; MAX_PIECES]>::default());
+        // SAFETY: the pieces are initialised, disjoint and ours. The slices end with this call,
         // and the ring takes only their addresses and lengths.
-        let (request, response) = unsafe { (request.as_ref(), response.as_mut()) };
-        lend(&mut self.ring, request, response)
+        unsafe {
+            inputs.iter_mut().zip(&readable).for_each(|(slice, piece)| *slice = piece.as_ref());
+            outputs
+                .iter_mut()
+                .zip(&writable)
+                .for_each(|(slice, piece)| *slice = &mut *piece.as_ptr());
+        }
+        Ok(borrow(&mut self.ring, &inputs[..readable.len()], &mut outputs[..writable.len()]))
+    }
+
+    fn pieces(&self, part: &Range<usize>) -> Result<Vec<NonNull<[u8]>, MAX_PIECES>, Error> {
+        let (mut pieces, mut at, block) = (Vec::new(), part.start, self.shape.contiguous);
+        while at < part.end {
+            let address = self.memory.part(at, 0).addr().get();
+            let len = (part.end - at).min(block - address % block);
+            let limit = (MAX_PIECES - 1).saturating_mul(block);
+            let too_large = |_| Error::TooLarge { what: "a request", len: part.len(), limit };
+            pieces.push(self.memory.part(at, len)).map_err(too_large)?;
+            at += len;
+        }
+        Ok(pieces)
     }
 }
 
-fn half_size(max_transfer: usize) -> usize {
-    PAGE_SIZE + max_transfer.next_multiple_of(PAGE_SIZE)
+fn buffer_size(data: usize) -> usize {
+    HEADROOM + data.next_multiple_of(PAGE_SIZE)
 }

@@ -7,7 +7,7 @@ use std::sync::{Arc, OnceLock};
 use std::thread;
 use std::time::Duration;
 
-use osd_driver::{Error, VhostUserDevice};
+use osd_driver::{Error, MAX_TRANSFER, ScsiDevice, VhostUser};
 use tempfile::TempDir;
 use vhost::vhost_user::{Listener, VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::{ShutdownHandle, VhostUserBackend, VhostUserDaemon, VringMutex, VringT};
@@ -98,7 +98,7 @@ fn listen() -> (TempDir, PathBuf, UnixListener) {
     (folder, path, listener)
 }
 
-fn connect(script: Script) -> VhostUserDevice {
+fn connect(script: Script) -> ScsiDevice<VhostUser> {
     let (_folder, path, listener) = listen();
     thread::spawn(move || {
         let memory = GuestMemoryAtomic::new(GuestMemoryMmap::new());
@@ -109,7 +109,7 @@ fn connect(script: Script) -> VhostUserDevice {
         backend.connection.get_or_init(|| daemon.shutdown_handle().unwrap());
         let _ = daemon.wait();
     });
-    VhostUserDevice::connect(&path, FOR_EVER).unwrap()
+    ScsiDevice::connect(&path, FOR_EVER).unwrap()
 }
 
 fn answer(sense_len: u32, residual: u32, response: u8, data: &[u8]) -> Action {
@@ -122,7 +122,7 @@ fn echo(request: &[u8]) -> Action {
     answer(0, 0, 0, &request[REQUEST_HEADER..])
 }
 
-fn failure(device: &mut VhostUserDevice, timeout: Duration) -> Error {
+fn failure(device: &mut ScsiDevice<VhostUser>, timeout: Duration) -> Error {
     device.execute(&[0], &[], &mut [0; 8], timeout).unwrap_err()
 }
 
@@ -141,7 +141,7 @@ fn the_header_addresses_the_osd_and_carries_the_cdb() {
 #[test]
 fn the_largest_transfer_passes_and_a_larger_one_is_refused() {
     let mut device = connect(echo);
-    let sent: Vec<u8> = (0..VhostUserDevice::MAX_TRANSFER).map(|i| (i % 251) as u8).collect();
+    let sent: Vec<u8> = (0..MAX_TRANSFER).map(|i| (i % 251) as u8).collect();
     let mut received = vec![0; sent.len() + 1];
     for result in [
         device.execute(&[0], &[&sent, &[0]], &mut [], FOR_EVER),
@@ -205,7 +205,7 @@ fn a_residual_beyond_the_buffer_means_no_data() {
 #[test]
 fn a_handshake_ends_when_the_peer_is_silent_foreign_or_absent() {
     let (_folder, path, _listener) = listen();
-    let silent = VhostUserDevice::connect(&path, BRIEFLY);
+    let silent = ScsiDevice::connect(&path, BRIEFLY);
     assert!(matches!(silent, Err(Error::TimedOut)));
 
     let (_folder, path, listener) = listen();
@@ -214,10 +214,10 @@ fn a_handshake_ends_when_the_peer_is_silent_foreign_or_absent() {
         stream.write_all(b"220 this is some other service\r\n").unwrap();
         stream
     });
-    let foreign = VhostUserDevice::connect(&path, FOR_EVER);
+    let foreign = ScsiDevice::connect(&path, FOR_EVER);
     assert!(matches!(foreign, Err(Error::Protocol(_))));
     peer.join().unwrap();
 
-    let absent = VhostUserDevice::connect(&path, FOR_EVER);
+    let absent = ScsiDevice::connect(&path, FOR_EVER);
     assert!(matches!(absent, Err(Error::Io(_))));
 }

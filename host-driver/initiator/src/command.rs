@@ -139,10 +139,7 @@ impl Osd {
         let no_riders = Riders::new();
         let riders = if command.carries_riders { &self.riding.riders } else { &no_riders };
         let changes = command.changes || !riders.set.is_empty();
-        let timestamps = self.riding.riders.timestamps.unwrap_or(self.timestamps);
-        if timestamps == Timestamps::Never || timestamps == Timestamps::OnChange && !changes {
-            command.cdb.timestamps = cdb::KEEP_TIMESTAMPS;
-        }
+        command.cdb.timestamps = self.timestamp_control(changes);
         if riders.fua {
             command.cdb.options |= cdb::FUA;
         }
@@ -158,12 +155,7 @@ impl Osd {
             loop {
                 let response =
                     exchange(&mut self.link, &mut self.signing, &cdb, out, data_in, timeout)?;
-                // A change whose nonce is too old may have run, if someone replayed it to the device.
-                let repeats = match response.sense.map(|sense| sense.cause) {
-                    Some(Cause::Busy) => true,
-                    Some(Cause::NonceOutOfRange) => !changes,
-                    _ => false,
-                };
+                let repeats = may_be_repeated(&response, changes);
                 if !repeats || started.get_or_init(Instant::now).elapsed() > timeout {
                     return Ok::<_, Error>(response);
                 }
@@ -182,22 +174,7 @@ impl Osd {
             }
         };
 
-        let arrived = response.data_in_len.min(allocation);
-        let length = match response.sense {
-            None => arrived,
-            Some(sense) if !sense.cause.is_recovered() => {
-                // Signed sense can be too full to name the object.
-                return Err(match Error::from(sense) {
-                    Error::Refused(sense) => Error::Refused(sense.about(cdb.addressed())),
-                    Error::Function { sense, remark } => {
-                        Error::Function { sense: sense.about(cdb.addressed()), remark }
-                    }
-                    error => error,
-                });
-            }
-            Some(sense) if sense.detail <= arrived as u64 => sense.detail as usize,
-            Some(_) => return Err(Error::BadReply("a short read counts more than it moved")),
-        };
+        let length = length_of_reply(&response, &cdb, allocation)?;
         let data = received.get(..length).unwrap_or_default();
         if let Some(target) = target {
             target[..length].copy_from_slice(data);
@@ -223,6 +200,14 @@ impl Osd {
     /// Runs a command that returns nothing.
     pub(crate) fn perform(&mut self, command: Command<'_>) -> Result<()> {
         self.run(command).map(drop)
+    }
+
+    pub(crate) fn timestamp_control(&self, changes: bool) -> u8 {
+        match self.riding.riders.timestamps.unwrap_or(self.timestamps) {
+            Timestamps::Always => 0,
+            Timestamps::OnChange if changes => 0,
+            _ => cdb::KEEP_TIMESTAMPS,
+        }
     }
 
     pub(crate) fn timeout_of(&self, cdb: &Cdb) -> Duration {
@@ -251,6 +236,34 @@ impl Osd {
             0 => max_transfer,
             room => max_transfer - (LIST_ALIGNMENT + room).min(max_transfer / 2),
         }
+    }
+}
+
+/// Whether a command was refused for a passing reason, and has certainly not run.
+pub(crate) fn may_be_repeated(response: &Response, changes: bool) -> bool {
+    match response.sense.map(|sense| sense.cause) {
+        Some(Cause::Busy) => true,
+        // A change whose nonce is too old may have run, if someone replayed it to the device.
+        Some(Cause::NonceOutOfRange) => !changes,
+        _ => false,
+    }
+}
+
+/// The bytes of a command's own data-in, or its refusal as an error.
+pub(crate) fn length_of_reply(response: &Response, cdb: &Cdb, allocation: usize) -> Result<usize> {
+    let arrived = response.data_in_len.min(allocation);
+    match response.sense {
+        None => Ok(arrived),
+        // Signed sense can be too full to name the object.
+        Some(sense) if !sense.cause.is_recovered() => Err(match Error::from(sense) {
+            Error::Refused(sense) => Error::Refused(sense.about(cdb.addressed())),
+            Error::Function { sense, remark } => {
+                Error::Function { sense: sense.about(cdb.addressed()), remark }
+            }
+            error => error,
+        }),
+        Some(sense) if sense.detail <= arrived as u64 => Ok(sense.detail as usize),
+        Some(_) => Err(Error::BadReply("a short read counts more than it moved")),
     }
 }
 

@@ -12,7 +12,7 @@ use crate::{AttributeId, Cause, Error, ObjectId, Osd, Paged, Result};
 const SCOPE_OBJECT: u8 = 0;
 const SCOPE_ATTRIBUTES: u8 = 1;
 /// For FLUSH the byte range, and for the other commands everything beneath the object.
-const SCOPE_WIDE: u8 = 2;
+pub(crate) const SCOPE_WIDE: u8 = 2;
 
 const PREALLOCATION_SIZES: [AttributeId; 6] = [
     root::BOUNDARY_1,

@@ -1,7 +1,7 @@
 //! A typed client for the OSD.
 //!
-//! [`Osd`] is the handle. It reaches a device through `/dev/sgN` in a guest, through a daemon's
-//! socket, in-process on an image, or through a [`Transport`] of your own.
+//! [`Osd`] is the handle. It reaches a device through `/dev/sgN` or PCI in a guest, through a
+//! daemon's socket, over a serial line, in-process on an image, or through a [`Transport`] of your own.
 //!
 //! ```
 //! use osd_initiator::{Cause, ObjectId, Options, Osd};
@@ -38,6 +38,7 @@ mod object;
 mod objects;
 mod osd;
 mod paged;
+mod queue;
 mod ranges;
 mod records;
 mod riders;
@@ -60,11 +61,12 @@ pub use manager::MasterKey;
 pub use object::Object;
 pub use osd::{Options, Osd, Timestamps};
 pub use paged::Paged;
+pub use queue::{Completed, Done, Io, Queue};
 pub use ranges::Form;
 pub use records::{Answer, Batch, Probed};
 pub use riders::Riders;
 pub use signing::Credential;
-pub use transport::{Request, Response, Transport, discover};
+pub use transport::{Request, Response, SerialLine, Transport, discover, is_address};
 
 /// Keeps the manual's example compiling.
 #[cfg(doctest)]

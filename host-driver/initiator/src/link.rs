@@ -8,16 +8,17 @@ use osd_protocol::cdb::Cdb;
 use osd_protocol::envelope::{self, Envelope};
 use osd_protocol::{Cause, inquiry};
 
+use crate::transport::Slotted;
 use crate::{Error, Request, Response, Result, Transport, signing};
 
 /// An envelope states its length in 24 bits.
 const MAX_ENVELOPE: usize = (1 << 24) - 1;
 /// Less leaves no room for data beside the envelope's header, or for a step of a check.
 const MIN_TRANSFER: usize = 2048;
-const UNIT_ATTENTION: u8 = 0x6;
+pub(crate) const UNIT_ATTENTION: u8 = 0x6;
 /// How often a command is sent again after a unit attention, or under another tag.
-const ATTEMPTS: usize = 8;
-const PARKING_PAUSE: Duration = Duration::from_millis(10);
+pub(crate) const ATTEMPTS: usize = 8;
+pub(crate) const PARKING_PAUSE: Duration = Duration::from_millis(10);
 
 /// What one command can hold, on this device over this transport.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -36,15 +37,15 @@ pub struct Limits {
 }
 
 pub(crate) struct Link {
-    transport: Box<dyn Transport>,
+    pub(crate) transport: Box<dyn Slotted>,
     pub(crate) limits: Limits,
-    bidirectional: bool,
+    pub(crate) bidirectional: bool,
     random_key: RandomState,
     drawn: u64,
 }
 
 impl Link {
-    pub(crate) fn new(mut transport: Box<dyn Transport>, timeout: Duration) -> Result<Self> {
+    pub(crate) fn new(mut transport: Box<dyn Slotted>, timeout: Duration) -> Result<Self> {
         let mut page = [0; 252];
         let cdb = inquiry::cdb(Some(inquiry::LIMITS_PAGE), page.len() as u16);
         let response = send(&mut *transport, &cdb, &[], &mut page, timeout)?;

@@ -2,7 +2,7 @@
 
 use osd_protocol::attribute_list;
 use osd_protocol::cdb::{self, Action};
-use osd_protocol::listing::{ListHeader, MAP_DATA, MAP_HOLE, MapEntry};
+use osd_protocol::listing::{ListHeader, MAP_ALL, MAP_DATA, MAP_HOLE, MapEntry};
 use osd_protocol::vendor::{Extent, ExtentItem};
 use zerocopy::FromBytes;
 
@@ -72,24 +72,36 @@ impl Osd {
     /// Lists an object's data and holes, from `offset` to its end (READ MAP).
     pub fn map(&mut self, id: ObjectId, mut offset: u64) -> Paged<'_, Stretch> {
         Paged::new(self, move |osd| {
-            let command = Command::new(Action::ReadMap, id).start(offset);
-            let reply = osd.run(command.allocating(osd.page_size()))?.data;
-            let (entries, cut) = counted(reply)?;
-            let stretches = entries.chunks_exact(size_of::<MapEntry>()).map(|bytes| {
-                let entry = MapEntry::read_from_bytes(bytes).map_err(|_| UNKNOWN_ITEM)?;
-                let hole = match entry.kind.get() {
-                    MAP_DATA => false,
-                    MAP_HOLE => true,
-                    _ => return Err(UNKNOWN_ITEM),
-                };
-                let (offset, length) = (entry.offset.get(), entry.length.get().into());
-                offset.checked_add(length).ok_or(Error::BadReply("a stretch overflows"))?;
-                Ok(Stretch { offset, length, hole })
-            });
-            let stretches = stretches.collect::<Result<Vec<_>>>()?;
-            let end = stretches.last().map_or(offset, |last| last.offset + last.length);
+            let (mut stretches, cut) = osd.read_map(id, offset, MAP_ALL)?;
+            let mut end = stretches.last().map_or(offset, |last| last.offset + last.length);
+            // An entry covers at most 4 GiB, so a hole can take billions of them.
+            if cut && stretches.len() > 1 && stretches.iter().all(|stretch| stretch.hole) {
+                let data = osd.read_map(id, end, MAP_DATA)?.0.first().map(|data| data.offset);
+                end = end.max(data.map_or_else(|| osd.length(id), Ok)?);
+                stretches =
+                    vec![Stretch { offset, length: end.saturating_sub(offset), hole: true }];
+            }
             Ok((stretches, advance(&mut offset, cut.then_some(end))?))
         })
+    }
+
+    /// One reply's stretches of a kind, and whether there are more.
+    fn read_map(&mut self, id: ObjectId, offset: u64, kind: u16) -> Result<(Vec<Stretch>, bool)> {
+        let mut command = Command::new(Action::ReadMap, id).start(offset);
+        command.cdb.extension.set(u32::from(kind) << 16);
+        let (entries, cut) = counted(self.run(command.allocating(self.page_size()))?.data)?;
+        let stretches = entries.chunks_exact(size_of::<MapEntry>()).map(|bytes| {
+            let entry = MapEntry::read_from_bytes(bytes).map_err(|_| UNKNOWN_ITEM)?;
+            let hole = match entry.kind.get() {
+                MAP_DATA => false,
+                MAP_HOLE => true,
+                _ => return Err(UNKNOWN_ITEM),
+            };
+            let (offset, length) = (entry.offset.get(), entry.length.get().into());
+            offset.checked_add(length).ok_or(Error::BadReply("a stretch overflows"))?;
+            Ok(Stretch { offset, length, hole })
+        });
+        Ok((stretches.collect::<Result<_>>()?, cut))
     }
 
     /// Lists where the data of the root, a partition or a user object lies on the medium.

@@ -13,7 +13,7 @@ use crate::command::{Buffers, exchange};
 use crate::link::Link;
 use crate::riders::Riding;
 use crate::signing::Signing;
-use crate::transport::{self, InProcess};
+use crate::transport::{self, InProcess, OneByOne, Slotted};
 use crate::{Credential, Error, Limits, Response, Result, Transport};
 
 /// Which commands update timestamps.
@@ -56,7 +56,8 @@ impl Default for Options {
     }
 }
 
-/// A connection to a device. It runs one command at a time; open one for each thread.
+/// A connection to a device. Open one for each thread. Its calls wait for their commands;
+/// [`Self::queue`] keeps many in flight.
 pub struct Osd {
     pub(crate) link: Link,
     pub(crate) signing: Option<Signing>,
@@ -70,8 +71,9 @@ pub struct Osd {
 }
 
 impl Osd {
-    /// Opens a daemon's socket, a `/dev/sgN` (see [`discover`](crate::discover)), or an image file
-    /// or block device, on which the firmware then runs in this process.
+    /// Opens a daemon's socket, a `/dev/sgN` (see [`discover`](crate::discover)), a guest's
+    /// device at `pci:ADDRESS`, a board at `serial:PATH`, or an image file or block device, on
+    /// which the firmware then runs in this process.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_with(path, Options::default())
     }
@@ -97,12 +99,12 @@ impl Osd {
 
     /// Uses a transport of your own, and asks the device behind it for its limits.
     pub fn new(transport: impl Transport + 'static, options: Options) -> Result<Self> {
-        Self::connect(options, |_| Ok(Box::new(transport)))
+        Self::connect(options, |_| Ok(Box::new(OneByOne::new(transport))))
     }
 
     fn connect(
         mut options: Options,
-        open: impl FnOnce(Options) -> Result<Box<dyn Transport>>,
+        open: impl FnOnce(Options) -> Result<Box<dyn Slotted>>,
     ) -> Result<Self> {
         let Options { timeout, long_timeout, timestamps, .. } = options;
         let credential = options.credential.take();

@@ -284,7 +284,7 @@ impl Osd {
     }
 }
 
-fn records_command<'a>(
+pub(crate) fn records_command<'a>(
     container: u64,
     parameters: &'a [u8],
     data: &'a [u8],
@@ -295,9 +295,9 @@ fn records_command<'a>(
 }
 
 /// Takes one operation's runs and outcome off the front of `reply`.
-fn take_answer(
-    reply: &mut &[u8],
-    mut visit: impl FnMut(Run, &[u8]) -> Result<()>,
+pub(crate) fn take_answer<'a>(
+    reply: &mut &'a [u8],
+    mut visit: impl FnMut(Run, &'a [u8]) -> Result<()>,
 ) -> Result<Outcome> {
     loop {
         match take_item(reply)? {

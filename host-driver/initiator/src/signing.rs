@@ -43,6 +43,22 @@ pub(crate) struct Signing {
     reply: Vec<u8>,
 }
 
+/// What signing a command leaves for sending it and for checking its answer.
+pub(crate) struct Seal {
+    signer: Signer,
+    all_data: bool,
+    room: usize,
+    /// What follows data-out.
+    pub(crate) trailer: Vec<u8>,
+    /// The size of data-in, with its integrity block.
+    pub(crate) reply_size: usize,
+}
+
+fn nonce(link: &mut Link, time: u64) -> Nonce {
+    let [_, _, random @ ..] = link.random().to_be_bytes();
+    Nonce::new(time, random)
+}
+
 /// What a device says before it knows the sender's key, or after it has signed the reply.
 fn may_be_unsigned(cause: Cause) -> bool {
     use Cause::*;
@@ -60,6 +76,11 @@ impl Signing {
         &self.credential
     }
 
+    /// Whether each command and its reply are signed.
+    pub(crate) fn signs_commands(&self) -> bool {
+        matches!(self.credential.capability.method(), Some(Method::CmdRsp | Method::AllData))
+    }
+
     pub(crate) fn exchange(
         &mut self,
         link: &mut Link,
@@ -69,24 +90,50 @@ impl Signing {
         timeout: Duration,
     ) -> Result<Response> {
         let mut cdb = cdb.clone();
-        cdb.capability = self.credential.capability.clone();
-        let all_data = match cdb.capability.method() {
-            Some(method @ (Method::CmdRsp | Method::AllData)) => method == Method::AllData,
-            method => {
-                if method == Some(Method::CapKey) {
-                    self.credential.key.sign_connection(&mut cdb, &self.token);
-                }
-                return link.exchange(&cdb, [a, b, c, &[]], data_in, timeout);
-            }
+        if let Err(refusal) = self.stamp(link, &mut cdb, timeout)? {
+            return Ok(refusal);
+        }
+        let Some(seal) = self.seal(&mut cdb, [a, b, c], data_in.len()) else {
+            return link.exchange(&cdb, [a, b, c, &[]], data_in, timeout);
         };
-        let time = match self.time(link, &cdb, timeout)? {
-            Ok(time) => time,
-            Err(refusal) => return Ok(refusal),
-        };
+        let mut buffer = std::mem::take(&mut self.reply);
+        buffer.resize(buffer.len().max(seal.reply_size), 0);
+        let reply = &mut buffer[..seal.reply_size];
+        let response = link.exchange(&cdb, [a, b, c, &seal.trailer], reply, timeout)?;
+        let response = self.verify(&seal, response, reply)?;
+        data_in[..response.data_in_len].copy_from_slice(&reply[..response.data_in_len]);
+        self.reply = buffer;
+        Ok(response)
+    }
 
+    /// Gives a command its capability, and the connection's signature or a nonce. It may have to
+    /// ask for the time, and then returns the device's refusal if there is one.
+    pub(crate) fn stamp(
+        &mut self,
+        link: &mut Link,
+        cdb: &mut Cdb,
+        timeout: Duration,
+    ) -> Result<Result<(), Response>> {
+        cdb.capability = self.credential.capability.clone();
+        if self.signs_commands() {
+            let time = self.time(link, cdb, timeout)?;
+            return Ok(time.map(|time| cdb.nonce = nonce(link, time)));
+        }
+        if cdb.capability.method() == Some(Method::CapKey) {
+            self.credential.key.sign_connection(cdb, &self.token);
+        }
+        Ok(Ok(()))
+    }
+
+    /// Signs a stamped command with this data-out, if the method asks for that.
+    pub(crate) fn seal(&self, cdb: &mut Cdb, [a, b, c]: [&[u8]; 3], room: usize) -> Option<Seal> {
+        if !self.signs_commands() {
+            return None;
+        }
+        let all_data = cdb.capability.method() == Some(Method::AllData);
         let sent = a.len() + b.len() + c.len();
         let (in_block, out_block) =
-            (data_in.len().next_multiple_of(ALIGNMENT), sent.next_multiple_of(ALIGNMENT));
+            (room.next_multiple_of(ALIGNMENT), sent.next_multiple_of(ALIGNMENT));
         let signs_data = all_data && sent > 0;
         cdb.set_integrity_offsets([Some(in_block), signs_data.then_some(out_block)]);
         let mut left = cdb.parameters_length();
@@ -95,39 +142,34 @@ impl Signing {
             left -= part.len();
             part
         });
-        let signer = self.sign(link, &mut cdb, time, &parameters);
-        let mut trailer = [0; OVERHEAD];
-        let trailer =
-            &mut trailer[..if signs_data { out_block - sent + DATA_OUT_BLOCK } else { 0 }];
+        let signer = Signer::sign(self.credential.key.clone(), cdb, &parameters);
+        let mut trailer = vec![0; if signs_data { out_block - sent + DATA_OUT_BLOCK } else { 0 }];
         if let Some((padding, block)) = trailer.split_last_chunk_mut() {
-            *block = signer.data_out_block(counts(&cdb, sent), &[a, b, c, padding]);
+            *block = signer.data_out_block(counts(cdb, sent), &[a, b, c, padding]);
         }
+        Some(Seal { signer, all_data, room, trailer, reply_size: in_block + DATA_IN_BLOCK })
+    }
 
-        self.reply.resize(self.reply.len().max(in_block + DATA_IN_BLOCK), 0);
-        let reply = &mut self.reply[..in_block + DATA_IN_BLOCK];
-        let mut response = link.exchange(&cdb, [a, b, c, trailer], reply, timeout)?;
+    /// Checks the answer to a sealed command, and returns it with the length of its own data-in.
+    pub(crate) fn verify(
+        &mut self,
+        seal: &Seal,
+        response: Response,
+        reply: &[u8],
+    ) -> Result<Response> {
         if let Some(sense) = &response.sense {
-            if !signer.verify_sense(sense).unwrap_or(may_be_unsigned(sense.cause)) {
+            if !seal.signer.verify_sense(sense).unwrap_or(may_be_unsigned(sense.cause)) {
                 return Err(Error::Forged);
             }
             self.clock = self.clock.filter(|_| sense.cause != Cause::NonceOutOfRange);
             if !sense.cause.is_recovered() {
-                response.data_in_len = 0;
-                return Ok(response);
+                return Ok(Response { data_in_len: 0, ..response });
             }
         }
-        let (reply, block) = reply.split_last_chunk().ok_or(Error::Forged)?;
-        let (reply, good) = (&reply[..data_in.len()], response.sense.is_none());
-        let length = signer.verify_data_in(reply, block, good, all_data).ok_or(Error::Forged)?;
-        data_in[..length].copy_from_slice(&reply[..length]);
-        response.data_in_len = length;
-        Ok(response)
-    }
-
-    fn sign(&self, link: &mut Link, cdb: &mut Cdb, time: u64, parameters: &[&[u8]; 3]) -> Signer {
-        let [_, _, random @ ..] = link.random().to_be_bytes();
-        cdb.nonce = Nonce::new(time, random);
-        Signer::sign(self.credential.key.clone(), cdb, parameters)
+        let (reply, block) = reply[..seal.reply_size].split_last_chunk().ok_or(Error::Forged)?;
+        let (reply, good) = (&reply[..seal.room], response.sense.is_none());
+        let length = seal.signer.verify_data_in(reply, block, good, seal.all_data);
+        Ok(Response { data_in_len: length.ok_or(Error::Forged)?, ..response })
     }
 
     /// The time on the device, or its refusal of the credential. The device tells it in answer to
@@ -149,7 +191,8 @@ impl Signing {
             _ => Cdb::new(Action::GetAttributes, ObjectId::ROOT),
         };
         cdb.capability = command.capability.clone();
-        let signer = self.sign(link, &mut cdb, 0, &[&[]; 3]);
+        cdb.nonce = nonce(link, 0);
+        let signer = Signer::sign(self.credential.key.clone(), &mut cdb, &[&[]; 3]);
         let response = link.exchange(&cdb, [&[]; 4], &mut [], timeout)?;
         let sense = response.sense.ok_or(Error::Forged)?;
         match (signer.verify_sense(&sense), sense.cause) {

@@ -8,7 +8,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
-use osd_driver::VhostUserDevice;
+use osd_driver::ScsiDevice;
 use rustix::process::Signal;
 
 use super::child::Child;
@@ -81,6 +81,6 @@ impl Daemon {
 
 /// Tries a handshake first, because QEMU would wait for ever on a daemon that does not answer.
 fn connect(socket: &Path) -> Result<UnixStream, osd_driver::Error> {
-    VhostUserDevice::connect(socket, ANSWER_TIME)?;
+    ScsiDevice::connect(socket, ANSWER_TIME)?;
     Ok(UnixStream::connect(socket)?)
 }

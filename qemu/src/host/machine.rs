@@ -3,7 +3,7 @@
 use std::fs::{self, File};
 use std::io::{self, Read, Seek, SeekFrom};
 use std::os::fd::{AsFd, AsRawFd};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::{Command, Stdio};
@@ -24,6 +24,8 @@ pub struct Plan<'a> {
     pub daemons: Vec<&'a UnixStream>,
     pub memory: u64,
     pub cpus: u8,
+    pub queues: Option<u8>,
+    pub qmp: Option<&'a UnixListener>,
     pub accelerator: Option<Accelerator>,
     pub may_reboot: bool,
     /// Whether the second serial port is our terminal.
@@ -70,6 +72,13 @@ impl Machine {
         command.args(["-smp", &plan.cpus.to_string()]);
         let endpoints = plan.daemons.iter().map(|daemon| format!("fd={}", daemon.as_raw_fd()));
         command.args(device_flags(endpoints, plan.memory));
+        if let Some(queues) = plan.queues {
+            command.args(["-global", &format!("vhost-user-scsi.num_queues={queues}")]);
+        }
+        if let Some(listener) = plan.qmp {
+            let socket = format!("socket,id=qmp,fd={},server=on,wait=off", listener.as_raw_fd());
+            command.args(["-chardev", &socket, "-mon", "qmp,mode=control"]);
+        }
         command.args(["-chardev", &format!("socket,id=link,fd={}", guest_end.as_raw_fd())]);
         command.args([
             "-device",
@@ -104,6 +113,7 @@ impl Machine {
         };
         let mut shared = vec![guest_end.as_fd(), plan.initramfs.as_fd()];
         shared.extend(plan.daemons.iter().map(|daemon| daemon.as_fd()));
+        shared.extend(plan.qmp.map(AsFd::as_fd));
         let qemu = Child::spawn(command, ending, &shared)?;
         Ok((Self { qemu, log }, link))
     }

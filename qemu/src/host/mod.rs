@@ -6,7 +6,8 @@ mod machine;
 mod relay;
 
 use std::io::{self, IsTerminal, Write};
-use std::os::unix::net::UnixStream;
+use std::os::unix::net::{UnixListener, UnixStream};
+use std::path::Path;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::thread;
 use std::time::Duration;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result, bail, ensure};
 use rustix::event::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGINT, SIGPIPE, SIGTERM};
 use signal_hook::iterator::Signals;
+use tempfile::TempPath;
 
 use self::daemon::Daemon;
 use self::machine::{Machine, Plan};
@@ -63,6 +65,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     let interactive = job.terminal.is_some();
     let reboots = if interactive { u32::MAX } else { arguments.reboots };
 
+    let qmp = arguments.qmp.as_deref().map(listen).transpose()?;
     let daemons = Daemon::reach(arguments)?;
     let (machine, link) = Machine::start(&Plan {
         qemu: &qemu,
@@ -71,6 +74,8 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         daemons: daemons.iter().map(|daemon| &daemon.connection).collect(),
         memory,
         cpus: arguments.cpus,
+        queues: arguments.queues,
+        qmp: qmp.as_ref().map(|(listener, _)| listener),
         accelerator: arguments.accel,
         may_reboot: reboots > 0,
         terminal: interactive,
@@ -83,6 +88,7 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     relay::start(link, job, reboots, sender)?;
     let (booted, ending) = wait_for_ending(&events);
     let log = machine.end()?;
+    drop(qmp);
     daemons.into_iter().try_for_each(Daemon::leave)?;
 
     let log = match log.trim() {
@@ -107,6 +113,13 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
         Some(Event::Stopped) => bail!("the guest did not boot{log}"),
         Some(Event::Booted) | None => bail!("the guest did not boot within {BOOT_TIME:?}{log}"),
     }
+}
+
+/// QEMU would delete whatever is at the path.
+fn listen(path: &Path) -> Result<(UnixListener, TempPath)> {
+    let listener =
+        UnixListener::bind(path).with_context(|| format!("cannot listen on {}", path.display()))?;
+    Ok((listener, TempPath::try_from_path(path)?))
 }
 
 fn job(arguments: &Arguments, copies: &Copies) -> Job {

@@ -1,7 +1,8 @@
 //! What one front end sees of the device: its features, and the events that it raises.
 
-use std::io;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use std::{io, thread};
 
 use parking_lot::Mutex;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
@@ -21,6 +22,10 @@ use super::memory::{self, Sharing};
 use super::nexus::Nexus;
 use super::queues::{MAX_QUEUE_SIZE, MAX_QUEUES, Queues};
 use crate::device::Device;
+
+/// The rings' locks are not fair. Under a load that never ends, the front end gets them in a pause.
+const PAUSE: Duration = Duration::from_micros(50);
+const ROUNDS_BETWEEN_PAUSES: u64 = 32;
 
 pub struct Backend {
     memory: GuestMemoryAtomic<GuestMemoryMmap>,
@@ -116,21 +121,16 @@ impl VhostUserBackend for Backend {
         self.exit.lock().take()
     }
 
-    fn handle_event(
-        &self,
-        queue: u16,
-        _: EventSet,
-        rings: &[VringMutex],
-        _: usize,
-    ) -> io::Result<()> {
+    fn handle_event(&self, _: u16, _: EventSet, rings: &[VringMutex], _: usize) -> io::Result<()> {
         self.sharing.lock().queue_started(&self.memory.memory());
         let stopped = || self.stopped.load(Ordering::Relaxed);
-        loop {
-            let mut queues = self.queues.lock();
-            queues.watch(queue.into());
-            if stopped() || !queues.serve(rings, &self.memory.memory(), stopped) {
-                return Ok(());
+        let mut rounds = 0;
+        while !stopped() && self.queues.lock().serve(rings, &self.memory.memory(), stopped) {
+            rounds += 1;
+            if rounds % ROUNDS_BETWEEN_PAUSES == 0 {
+                thread::sleep(PAUSE);
             }
         }
+        Ok(())
     }
 }

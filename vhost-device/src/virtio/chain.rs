@@ -3,7 +3,9 @@
 //! The descriptors are read once, so a guest that rewrites them afterwards changes nothing.
 
 use virtio_queue::DescriptorChain;
-use vm_memory::{Address, Bytes, GuestAddress, GuestMemory, GuestMemoryMmap, Permissions};
+use vm_memory::GuestMemoryMmap;
+
+use super::scattered::Scattered;
 
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum Malformed {
@@ -31,7 +33,7 @@ impl<'a> Chain<'a> {
         descriptors: DescriptorChain<&GuestMemoryMmap>,
         memory: &'a GuestMemoryMmap,
     ) -> Self {
-        let (mut readable, mut writable) = (Scattered::new(memory), Scattered::new(memory));
+        let (mut readable, mut writable) = (Scattered::default(), Scattered::default());
         let mut fault = None;
         // The iterator stops without a word at a link that it cannot follow.
         let mut terminated = false;
@@ -39,20 +41,16 @@ impl<'a> Chain<'a> {
         for descriptor in descriptors {
             terminated = !descriptor.has_next();
             let (address, len) = (descriptor.addr(), descriptor.len() as usize);
-            let inside = len == 0 || memory.check_range(address, len, Permissions::ReadWrite);
-            if !inside {
-                fault.get_or_insert(Malformed::OutsideMemory);
-            }
             if descriptor.is_write_only() {
                 writing = true;
-                writable_intact &= inside;
-                if writable_intact {
-                    writable.push(address, len);
+                writable_intact = writable_intact && writable.push(memory, address, len);
+                if !writable_intact {
+                    fault.get_or_insert(Malformed::OutsideMemory);
                 }
             } else if writing {
                 fault.get_or_insert(Malformed::ReadableAfterWritable);
-            } else if fault.is_none() {
-                readable.push(address, len);
+            } else if fault.is_none() && !readable.push(memory, address, len) {
+                fault = Some(Malformed::OutsideMemory);
             }
         }
         if !terminated {
@@ -69,76 +67,5 @@ impl<'a> Chain<'a> {
             None if self.writable.len() < response_header => Err(Malformed::ShortResponse),
             None => Ok(()),
         }
-    }
-}
-
-/// Pieces of guest memory, each known to exist, that read as one buffer.
-pub struct Scattered<'a> {
-    memory: &'a GuestMemoryMmap,
-    pieces: Vec<(GuestAddress, usize)>,
-    len: usize,
-}
-
-impl<'a> Scattered<'a> {
-    fn new(memory: &'a GuestMemoryMmap) -> Self {
-        let pieces = Vec::new();
-        Self { memory, pieces, len: 0 }
-    }
-
-    fn push(&mut self, address: GuestAddress, len: usize) {
-        if len > 0 {
-            self.pieces.push((address, len));
-            self.len += len;
-        }
-    }
-
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
-    /// At most the first `len` bytes.
-    pub fn prefix(&self, len: usize) -> Self {
-        let mut prefix = Self::new(self.memory);
-        self.each_piece(0, len, |address, range| prefix.push(address, range.len()));
-        prefix
-    }
-
-    /// Fills `bytes` from `offset` on, as far as the buffer reaches.
-    pub fn read(&self, offset: usize, bytes: &mut [u8]) {
-        self.each_piece(offset, bytes.len(), |address, range| {
-            // This cannot fail: the piece was checked against the same memory table.
-            let _ = self.memory.read_slice(&mut bytes[range], address);
-        });
-    }
-
-    /// Writes `bytes` at `offset`, as far as the buffer reaches, and returns how many fitted.
-    pub fn write(&self, offset: usize, bytes: &[u8]) -> usize {
-        self.each_piece(offset, bytes.len(), |address, range| {
-            // This cannot fail either.
-            let _ = self.memory.write_slice(&bytes[range], address);
-        })
-    }
-
-    /// Visits the pieces of `len` bytes at `offset`, each with its place among those bytes.
-    fn each_piece(
-        &self,
-        mut offset: usize,
-        len: usize,
-        mut visit: impl FnMut(GuestAddress, std::ops::Range<usize>),
-    ) -> usize {
-        let mut done = 0;
-        for &(address, size) in &self.pieces {
-            if done == len {
-                break;
-            }
-            let skipped = offset.min(size);
-            offset -= skipped;
-            let count = (size - skipped).min(len - done);
-            if count > 0 {
-                visit(address.unchecked_add(skipped as u64), done..done + count);
-                done += count;
-            }
-        }
-        done
     }
 }

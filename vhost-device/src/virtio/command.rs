@@ -10,8 +10,9 @@ use virtio_bindings::virtio_scsi::{
     virtio_scsi_cmd_req as RequestHeader, virtio_scsi_cmd_resp as ResponseHeader,
 };
 
-use super::chain::{Chain, Scattered};
+use super::chain::Chain;
 use super::nexus::{Addressee, Nexus};
+use super::scattered::Scattered;
 
 const REQUEST_HEADER: usize = size_of::<RequestHeader>();
 const RESPONSE_HEADER: usize = size_of::<ResponseHeader>();
@@ -75,9 +76,9 @@ fn data_in_size(chain: &Chain<'_>) -> usize {
     chain.writable.len().saturating_sub(RESPONSE_HEADER)
 }
 
-/// Delivers the data of a command that has ended.
-pub fn deliver<'a>(chain: &Chain<'a>, completion: Completion, data_in: &[u8]) -> Reply<'a> {
-    chain.writable.write(RESPONSE_HEADER, &data_in[..completion.data_in_len]);
+/// Delivers the data of a command that has ended. `staged` is empty if that is in place already.
+pub fn deliver<'a>(chain: &Chain<'a>, completion: Completion, staged: &[u8]) -> Reply<'a> {
+    chain.writable.write(RESPONSE_HEADER, staged.get(..completion.data_in_len).unwrap_or_default());
     let (header, residual) =
         (chain.writable.prefix(RESPONSE_HEADER), data_in_size(chain) - completion.data_in_len);
     Reply { header, response: VIRTIO_SCSI_S_OK, residual, completion }
@@ -112,20 +113,30 @@ pub fn start<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) ->
         return refuse(VIRTIO_SCSI_S_OK, Some(Cause::TransferTooLarge));
     }
 
+    // Checks and checksums need bytes that hold still, so data-out is always copied.
     let data_out = first(&mut buffers.data_out, data_out_len);
     chain.readable.read(REQUEST_HEADER, data_out);
-    let data_in = first(&mut buffers.data_in, data_in_size);
     let cdb = &header[offset_of!(RequestHeader, cdb)..];
+    // What a read sends is only its envelope, which never gets to the disk.
+    let shares = addressee == Addressee::Osd && Request::may_share_data_in(cdb, data_out);
+    nexus.pace(if shares { 0 } else { data_out_len });
     let execute = |data_in: &mut [u8]| {
-        let request = Request { nexus: nexus.id, cdb, data_out, data_in };
-        nexus.device.begin(request)
+        nexus.device.begin(Request { nexus: nexus.id, cdb, data_out, data_in })
     };
-    let step = match addressee {
-        Addressee::Osd => execute(data_in),
-        _ => at_absent_lun(cdb, data_in, execute),
+
+    let in_place = shares.then(|| chain.writable.lend_from(RESPONSE_HEADER, execute)).flatten();
+    let (step, staged) = match in_place {
+        Some(step) => (step, &[][..]),
+        None => {
+            let data_in = first(&mut buffers.data_in, data_in_size);
+            match addressee {
+                Addressee::Osd => (execute(data_in), &*data_in),
+                _ => (at_absent_lun(cdb, data_in, execute), &*data_in),
+            }
+        }
     };
     match step {
-        Step::Done(completion) => Started::Done(deliver(chain, completion, data_in)),
+        Step::Done(completion) => Started::Done(deliver(chain, completion, staged)),
         Step::Waiting(job) => Started::Waiting(job, data_in_size),
     }
 }

@@ -4,6 +4,7 @@
 //! The contents of that memory are the guest's, and are not trusted at all.
 
 mod backend;
+mod batch;
 mod chain;
 mod client;
 mod command;
@@ -11,6 +12,7 @@ mod control;
 mod memory;
 mod nexus;
 mod queues;
+mod scattered;
 #[cfg(test)]
 mod tests;
 mod workers;

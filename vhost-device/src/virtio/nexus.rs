@@ -9,16 +9,29 @@ use crate::device::Device;
 /// After this many, faults are logged ever more rarely, so that a guest cannot fill the log.
 const FAULTS_LOGGED: u64 = 32;
 
+/// A client waits for the disk once in so many bytes, so one that writes little hardly ever does.
+const PACE: usize = 1 << 20;
+
 pub struct Nexus {
     pub device: Device,
     /// The number by which the device and the log know this client.
     pub id: u64,
     faults: u64,
+    unpaced: usize,
 }
 
 impl Nexus {
     pub fn new(device: Device, id: u64) -> Self {
-        Self { device, id, faults: 0 }
+        Self { device, id, faults: 0, unpaced: 0 }
+    }
+
+    /// Call it before running a command that brings this many bytes.
+    pub fn pace(&mut self, bytes: usize) {
+        self.unpaced += bytes;
+        if self.unpaced >= PACE {
+            self.unpaced = 0;
+            self.device.pace();
+        }
     }
 
     /// Drops the client's parked commands and unfinished puts.

@@ -385,3 +385,51 @@ fn a_command_passes_those_that_wait_for_functions_in_its_queue() {
     let expected = [&[Some(Cause::Busy); 2][..], &[None], &[Some(Cause::BadFunction); 8]].concat();
     assert_eq!(causes.collect::<Vec<_>>(), expected);
 }
+
+#[test]
+fn bytes_that_change_in_mid_command_leave_no_wrong_checksum_and_pass_for_no_damage() {
+    const SIZE: usize = 256 << 10;
+    let mut guest = Guest::new();
+    guest.ask(REQUESTS, &create_partition(0, 0), RESPONSE);
+    let mut chain = |action, sent: usize, received: usize| {
+        let mut cdb = Cdb::new(action, ObjectId::new(FIRST_ID, FIRST_ID));
+        cdb.length.set(SIZE as u64);
+        let length = (envelope::HEADER_LENGTH + sent) as u32;
+        let envelope = Envelope { collect: false, tag: 0, length }.encode();
+        let head =
+            [&request(OSD, &envelope)[..], &envelope::header(&cdb, received as u32)].concat();
+        let (head, response) = (guest.readable(&head), guest.writable(RESPONSE));
+        [head, (8 << 20, sent, 0), response, (8 << 20, received, WRITE)]
+    };
+    let create = chain(Action::CreateAndWrite, SIZE, 0);
+    let (write, read) = (chain(Action::Write, SIZE, 0), chain(Action::Read, 0, SIZE));
+    let outcomes = std::thread::scope(|scope| {
+        let commands = scope.spawn(|| {
+            let chains = [create].into_iter().chain([read, write].repeat(100));
+            let run = |chain: [Piece; 4]| {
+                guest.run(REQUESTS, &chain);
+                outcome(&guest.gather(&chain[2..3]))
+            };
+            chains.map(run).collect::<Vec<_>>()
+        });
+        let mut random = fastrand::Rng::with_seed(1);
+        while !commands.is_finished() {
+            guest.write((8 << 20) + random.u64(..SIZE as u64), &[random.u8(..)]);
+        }
+        commands.join().unwrap()
+    });
+    assert_eq!(outcomes, [GOOD; 201]);
+}
+
+#[test]
+fn a_driver_that_polls_gets_no_interrupt() {
+    let mut guest = Guest::new();
+    let (interrupts, line) = std::io::pipe().unwrap();
+    guest.rings[usize::from(REQUESTS)].set_call(Some(std::os::fd::OwnedFd::from(line).into()));
+    for flags in [1, 0, 1, 1] {
+        guest.write(ring_addresses(REQUESTS)[1], &[flags, 0]);
+        guest.ask(REQUESTS, &request(OSD, &[0]), RESPONSE);
+    }
+    drop(guest);
+    assert_eq!(std::io::read_to_string(interrupts).unwrap().len(), size_of::<u64>());
+}

@@ -39,7 +39,7 @@ pub struct Format {
 impl Format {
     pub fn run(self, session: &mut Session) -> Result<Report> {
         let path = session.path()?;
-        if self.size.is_none() && !path.exists() {
+        if self.size.is_none() && is_image(&path) && !path.exists() {
             return Err(usage(format!(
                 "{} does not exist; a new image needs --size",
                 path.display()
@@ -73,7 +73,8 @@ impl Format {
 
 /// Whether the firmware runs in this process, on a file that may not exist yet.
 fn is_image(path: &Path) -> bool {
-    fs::metadata(path).map_or(true, |metadata| files::is_storage(&metadata))
+    !osd_initiator::is_address(path)
+        && fs::metadata(path).map_or(true, |metadata| files::is_storage(&metadata))
 }
 
 /// A device that cannot tell may well hold some.

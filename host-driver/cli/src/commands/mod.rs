@@ -2,6 +2,7 @@
 
 mod attr;
 mod batch;
+mod bench;
 mod collection;
 mod device;
 mod edit;
@@ -56,6 +57,7 @@ pub enum Command {
     Prealloc(settings::Prealloc),
     Flush(device::Flush),
     Map(map::Map),
+    Bench(bench::Bench),
     Fault(fault::Fault),
     Secure(keys::Secure),
     #[command(subcommand)]
@@ -92,6 +94,7 @@ impl Command {
             Self::Quota(command) => command.run(session),
             Self::Prealloc(command) => command.run(session),
             Self::Flush(command) => command.run(session),
+            Self::Bench(command) => command.run(session),
             Self::Fault(command) => command.run(session),
             Self::Map(command) => command.run(session, out),
             Self::Secure(command) => command.run(session),

@@ -9,7 +9,7 @@ use clap::Args;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::user;
 use osd_initiator::protocol::text::parse_size;
-use osd_initiator::{Attributes, Cause, ObjectId, Osd, Riders, Sense};
+use osd_initiator::{Attributes, Cause, Io, ObjectId, Osd, Riders, Sense};
 use serde_json::json;
 
 use crate::address::{self, labelled};
@@ -22,6 +22,7 @@ use crate::{attribute, usage};
 
 /// Large enough to hide the cost of a command, small enough to stay in the processor's cache.
 const READ_SIZE: usize = 1 << 20;
+const READS_IN_FLIGHT: usize = 4;
 const BLOCK: usize = 4096;
 
 /// Store a file as an object, replacing its data whole or not at all
@@ -115,7 +116,11 @@ impl Get {
             None => whole_blocks(READ_SIZE.min(max_data)),
         };
         let mut progress = Progress::new(expected);
-        let (mut buffer, mut done) = (vec![0; size], 0);
+        let mut done = 0;
+        if let Some(expected) = expected.filter(|expected| *expected >= max_data as u64) {
+            done = self.read_ahead(osd, expected, file, &mut progress)?;
+        }
+        let mut buffer = vec![0; size];
         loop {
             let wanted = (most - done).min(size as u64) as usize;
             let length = osd.read(self.id, self.offset + done, &mut buffer[..wanted])?;
@@ -130,6 +135,36 @@ impl Get {
             bail!("{} changed while it was being read; --length reads it regardless", self.id);
         }
         Ok(done)
+    }
+
+    /// Reads up to `total` bytes with several commands in flight, and stops at the first short one.
+    /// Filters would have to start again for each read that passed another.
+    fn read_ahead(
+        &self,
+        osd: &mut Osd,
+        total: u64,
+        file: &mut Destination,
+        progress: &mut Progress,
+    ) -> Result<u64> {
+        let mut queue = osd.queue(READS_IN_FLIGHT, READ_SIZE)?;
+        let (mut asked, mut done) = (0, 0);
+        loop {
+            while asked < total && queue.in_flight() < queue.depth() {
+                let length = (total - asked).min(queue.size() as u64);
+                queue.submit(length, Io::read(self.id, self.offset + asked, length as usize))?;
+                asked += length;
+            }
+            // Whoever reads our output may take their time.
+            queue.collect_parked()?;
+            let Some(read) = queue.complete_oldest()? else { return Ok(done) };
+            let data = read.result?.data;
+            file.write_all(data)?;
+            progress.add(data.len() as u64);
+            done += data.len() as u64;
+            if data.len() as u64 != read.tag {
+                return Ok(done);
+            }
+        }
     }
 
     fn gather(&self, osd: &mut Osd, shape: Shape, file: &mut Destination) -> Result<u64> {

@@ -1,20 +1,30 @@
 //! The ways to a device. A transport carries SCSI commands and knows nothing of OSD ones.
 
 mod image;
+mod serial;
 mod sg;
 mod sg_ffi;
-mod socket;
+mod slots;
+mod virtio;
 
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 use std::time::Duration;
 use std::{fs, io};
 
+use osd_driver::ScsiDevice;
 use osd_protocol::SenseData;
 
 pub(crate) use self::image::InProcess;
+pub use self::serial::SerialLine;
 pub use self::sg::discover;
+pub(crate) use self::slots::{Buffers, OneByOne, Slotted};
 use crate::{Error, Options, Result};
+
+const SERIAL: &str = "serial:";
+const PCI: &str = "pci:";
 
 /// A SCSI command.
 #[derive(Debug)]
@@ -79,13 +89,29 @@ pub trait Transport: Send {
     }
 }
 
-/// Picks the transport that suits the type of file at `path`.
-pub(crate) fn open(path: &Path, options: Options) -> Result<Box<dyn Transport>> {
+fn after<'a>(prefix: &str, device: &'a Path) -> Option<&'a OsStr> {
+    device.as_os_str().as_bytes().strip_prefix(prefix.as_bytes()).map(OsStr::from_bytes)
+}
+
+/// Whether `device` has the form `serial:PATH` or `pci:ADDRESS`, and so names no file.
+pub fn is_address(device: &Path) -> bool {
+    after(SERIAL, device).or(after(PCI, device)).is_some()
+}
+
+/// Picks the transport that suits the address, or the type of file at `path`.
+pub(crate) fn open(path: &Path, options: Options) -> Result<Box<dyn Slotted>> {
+    let timeout = options.timeout;
+    if let Some(port) = after(SERIAL, path) {
+        return Ok(Box::new(OneByOne::new(SerialLine::open(port.as_ref(), timeout)?)));
+    }
+    if let Some(address) = after(PCI, path) {
+        return virtio::adopt(ScsiDevice::take(&address.to_string_lossy(), timeout), path, timeout);
+    }
     let failed = |reason| Error::Open { path: path.into(), reason };
     let metadata = fs::metadata(path).map_err(failed)?;
     let kind = metadata.file_type();
     if kind.is_socket() {
-        Ok(Box::new(socket::Socket::connect(path, options.timeout)?))
+        virtio::adopt(ScsiDevice::connect(path, timeout), path, timeout)
     } else if sg::is_generic(&metadata) {
         Ok(Box::new(sg::Generic::open(path).map_err(failed)?))
     } else if kind.is_file() || kind.is_block_device() {

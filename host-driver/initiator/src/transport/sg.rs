@@ -2,14 +2,15 @@
 
 use std::fs::{self, File, Metadata};
 use std::io;
+use std::ops::Range;
 use std::os::unix::fs::{FileTypeExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use osd_protocol::inquiry;
 
-use super::sg_ffi::{self, Transfer};
-use super::{Request, Response, Transport};
+use super::sg_ffi::{self, Done, Many, Transfer};
+use super::{Request, Response, Slotted, Transport};
 use crate::{Error, Result};
 
 const SG_MAJOR: u32 = 21;
@@ -50,41 +51,46 @@ pub(super) fn is_generic(metadata: &Metadata) -> bool {
 pub(super) struct Generic {
     /// `None` once a command was given up.
     file: Option<File>,
+    many: Many,
     max_transfer: usize,
 }
 
 impl Generic {
     pub(super) fn open(path: &Path) -> io::Result<Self> {
         // A blocking descriptor waits without limit while the kernel tries to recover the device.
-        let file =
-            File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path)?;
+        let open =
+            || File::options().read(true).write(true).custom_flags(libc::O_NONBLOCK).open(path);
+        let file = open()?;
         // More often works, but fails when memory is so fragmented that each segment is one page.
         let pages = sg_ffi::max_segments(&file)?.min(MAX_PAGES);
         let max_transfer = sg_ffi::max_bytes(&file)?.min(pages * rustix::param::page_size());
         sg_ffi::reserve(&file, max_transfer);
-        Ok(Self { file: Some(file), max_transfer })
+        Ok(Self { file: Some(file), many: Many::new(open()?), max_transfer })
+    }
+
+    /// After a failure, nobody knows which commands are still to end.
+    fn with_many<T>(
+        &mut self,
+        timeout: Duration,
+        work: impl FnOnce(&mut Many) -> io::Result<T>,
+    ) -> Result<T> {
+        let file = self.file.take().ok_or(Error::Disconnected)?;
+        let result = work(&mut self.many).map_err(|error| convert(error, timeout))?;
+        self.file = Some(file);
+        Ok(result)
     }
 }
 
 impl Transport for Generic {
     fn execute(&mut self, request: Request<'_>) -> Result<Response> {
         let Request { cdb, data_out, data_in, timeout } = request;
-        let room = data_in.len();
-        let transfer = if room > 0 { Transfer::In(data_in) } else { Transfer::Out(data_out) };
+        let transfer =
+            if data_in.is_empty() { Transfer::Out(data_out) } else { Transfer::In(data_in) };
         let file = self.file.take().ok_or(Error::Disconnected)?;
         let (file, done) =
             sg_ffi::run(file, cdb, transfer, timeout).map_err(|error| convert(error, timeout))?;
         self.file = Some(file);
-        match done.host_status {
-            0 => {
-                Response::from_status(done.status, done.sense(), room.saturating_sub(done.unmoved))
-            }
-            HOST_TIMED_OUT => Err(Error::TimedOut(timeout)),
-            status if HOST_LOST_DEVICE.contains(&status) => Err(Error::Disconnected),
-            status => Err(Error::Transport(
-                format!("the SCSI host adapter failed the command (status {status:#04x})").into(),
-            )),
-        }
+        response(&done, timeout)
     }
 
     fn max_transfer(&self) -> usize {
@@ -93,6 +99,43 @@ impl Transport for Generic {
 
     fn is_bidirectional(&self) -> bool {
         false
+    }
+}
+
+impl Slotted for Generic {
+    fn divide(&mut self, depth: usize, size: usize) -> Result<usize> {
+        self.with_many(Duration::ZERO, |many| many.divide(depth, size))
+    }
+
+    fn buffers(&mut self, slot: usize) -> Result<[&mut [u8]; 2]> {
+        Ok(self.many.buffers.of(slot))
+    }
+
+    fn submit(
+        &mut self,
+        slot: usize,
+        cdb: &[u8],
+        out: Range<usize>,
+        room: usize,
+        timeout: Duration,
+    ) -> Result<()> {
+        self.with_many(timeout, |many| many.submit(slot, cdb, (out, room), timeout))
+    }
+
+    fn complete(&mut self, timeout: Duration) -> Result<(usize, Response)> {
+        let (slot, done) = self.with_many(timeout, |many| many.complete(timeout))?;
+        Ok((slot, response(&done, timeout)?))
+    }
+}
+
+fn response(done: &Done, timeout: Duration) -> Result<Response> {
+    match done.host_status {
+        0 => Response::from_status(done.status, done.sense(), done.data_in_len),
+        HOST_TIMED_OUT => Err(Error::TimedOut(timeout)),
+        status if HOST_LOST_DEVICE.contains(&status) => Err(Error::Disconnected),
+        status => Err(Error::Transport(
+            format!("the SCSI host adapter failed the command (status {status:#04x})").into(),
+        )),
     }
 }
 

@@ -9,12 +9,14 @@
 use std::ffi::{c_int, c_uint, c_void};
 use std::fs::File;
 use std::io::{self, IoSlice};
+use std::ops::Range;
 use std::os::fd::AsRawFd;
-use std::ptr;
 use std::time::{Duration, Instant};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::io::Errno;
+
+use super::Buffers;
 
 const SG_SET_RESERVED_SIZE: libc::Ioctl = 0x2275;
 const SG_GET_SG_TABLESIZE: libc::Ioctl = 0x227f;
@@ -22,7 +24,10 @@ const BLKSECTGET: libc::Ioctl = 0x1267;
 const DIRECTION_NONE: c_int = -1;
 const DIRECTION_OUT: c_int = -2;
 const DIRECTION_IN: c_int = -3;
+const QUEUE_AT_TAIL: c_uint = 0x10;
 const SENSE_SIZE: usize = 96;
+/// `SG_MAX_QUEUE`, for one descriptor.
+const MAX_IN_FLIGHT: usize = 16;
 
 /// `struct sg_io_hdr`.
 #[repr(C)]
@@ -51,6 +56,24 @@ struct Header {
     info: c_uint,
 }
 
+impl Header {
+    fn blank() -> Self {
+        // SAFETY: all fields are integers or raw pointers.
+        Self { interface_id: b'S'.into(), ..unsafe { std::mem::zeroed() } }
+    }
+
+    fn done(&self, sense: [u8; SENSE_SIZE]) -> Done {
+        let room = if self.dxfer_direction == DIRECTION_IN { self.dxfer_len as usize } else { 0 };
+        Done {
+            status: self.status,
+            host_status: self.host_status,
+            data_in_len: room.saturating_sub(self.resid.try_into().unwrap_or(0)),
+            sense,
+            sense_len: usize::from(self.sb_len_wr).min(SENSE_SIZE),
+        }
+    }
+}
+
 /// The data of a command: the driver takes one direction only.
 pub(super) enum Transfer<'a> {
     Out(&'a [&'a [u8]]),
@@ -60,7 +83,7 @@ pub(super) enum Transfer<'a> {
 pub(super) struct Done {
     pub(super) status: u8,
     pub(super) host_status: u16,
-    pub(super) unmoved: usize,
+    pub(super) data_in_len: usize,
     sense: [u8; SENSE_SIZE],
     sense_len: usize,
 }
@@ -102,6 +125,71 @@ pub(super) fn run(
     transfer: Transfer<'_>,
     timeout: Duration,
 ) -> io::Result<(File, Done)> {
+    let mut sense = [0; SENSE_SIZE];
+    // SAFETY: data-in and sense stay borrowed until this, the only command, is collected.
+    unsafe { send(&file, 0, cdb, transfer, &mut sense, timeout)? };
+    let header = receive(&file, timeout)?;
+    Ok((file, header.done(sense)))
+}
+
+/// Many commands in flight, on a descriptor of their own and in buffers that last as long.
+pub(super) struct Many {
+    file: File,
+    pub(super) buffers: Buffers,
+    senses: Box<[[u8; SENSE_SIZE]; MAX_IN_FLIGHT]>,
+    in_flight: usize,
+}
+
+impl Many {
+    pub(super) fn new(file: File) -> Self {
+        Self { file, buffers: Buffers::default(), senses: Box::new([[0; _]; _]), in_flight: 0 }
+    }
+
+    pub(super) fn divide(&mut self, depth: usize, size: usize) -> io::Result<usize> {
+        if self.in_flight > 0 {
+            return Err(Errno::BUSY.into());
+        }
+        Ok(self.buffers.divide(depth.min(MAX_IN_FLIGHT), size))
+    }
+
+    pub(super) fn submit(
+        &mut self,
+        slot: usize,
+        cdb: &[u8],
+        (out, room): (Range<usize>, usize),
+        timeout: Duration,
+    ) -> io::Result<()> {
+        let [data_out, data_in] = self.buffers.of(slot);
+        let parts = [&data_out[out]];
+        let transfer =
+            if room > 0 { Transfer::In(&mut data_in[..room]) } else { Transfer::Out(&parts) };
+        // SAFETY: both buffers are on the heap, `divide` leaves them there while a command is in
+        // flight, and `complete` has them to itself.
+        unsafe { send(&self.file, slot, cdb, transfer, &mut self.senses[slot], timeout)? };
+        self.in_flight += 1;
+        Ok(())
+    }
+
+    pub(super) fn complete(&mut self, timeout: Duration) -> io::Result<(usize, Done)> {
+        let header = receive(&self.file, timeout)?;
+        self.in_flight -= 1;
+        let slot = header.pack_id as usize;
+        Ok((slot, header.done(self.senses[slot])))
+    }
+}
+
+/// # Safety
+///
+/// Data-in and `sense` must be valid and unborrowed during any later [`receive`] on `file`, until
+/// one returns this command.
+unsafe fn send(
+    file: &File,
+    slot: usize,
+    cdb: &[u8],
+    transfer: Transfer<'_>,
+    sense: &mut [u8; SENSE_SIZE],
+    timeout: Duration,
+) -> io::Result<()> {
     let too_large = |_| io::Error::from(io::ErrorKind::InvalidInput);
     let mut parts = Vec::new();
     let (direction, data, length) = match transfer {
@@ -113,9 +201,7 @@ pub(super) fn run(
             (direction, parts.as_mut_ptr().cast(), given.iter().map(|part| part.len()).sum())
         }
     };
-    let mut sense = [0; SENSE_SIZE];
-    let mut header = Header {
-        interface_id: b'S'.into(),
+    let header = Header {
         dxfer_direction: direction,
         cmd_len: cdb.len().try_into().map_err(too_large)?,
         mx_sb_len: SENSE_SIZE as u8,
@@ -125,35 +211,26 @@ pub(super) fn run(
         cmdp: cdb.as_ptr(),
         sbp: sense.as_mut_ptr(),
         timeout: timeout.as_millis().clamp(1, c_int::MAX as u128) as c_uint,
-        flags: 0,
-        pack_id: 0,
-        usr_ptr: ptr::null_mut(),
-        status: 0,
-        masked_status: 0,
-        msg_status: 0,
-        sb_len_wr: 0,
-        host_status: 0,
-        driver_status: 0,
-        resid: 0,
-        duration: 0,
-        info: 0,
+        flags: QUEUE_AT_TAIL,
+        pack_id: slot as c_int,
+        ..Header::blank()
     };
-    let (descriptor, address) = (file.as_raw_fd(), (&raw mut header).cast::<c_void>());
     // SAFETY: the header points at buffers of the stated sizes. Without the flag for direct I/O,
     // the driver reads them only during this call.
-    retry(|| unsafe { libc::write(descriptor, address, size_of::<Header>()) })?;
-    wait_until_readable(&file, timeout)?;
-    // SAFETY: this collects the only command in flight, whose header, sense and data-in buffers
-    // are still borrowed exclusively. The driver writes to them only during this call.
-    retry(|| unsafe { libc::read(descriptor, address, size_of::<Header>()) })?;
-    let done = Done {
-        status: header.status,
-        host_status: header.host_status,
-        unmoved: header.resid.try_into().unwrap_or(0),
-        sense,
-        sense_len: usize::from(header.sb_len_wr).min(SENSE_SIZE),
-    };
-    Ok((file, done))
+    retry(|| unsafe {
+        libc::write(file.as_raw_fd(), (&raw const header).cast(), size_of::<Header>())
+    })
+}
+
+/// Collects the next command that ends.
+fn receive(file: &File, timeout: Duration) -> io::Result<Header> {
+    wait_until_readable(file, timeout)?;
+    let mut header = Header::blank();
+    // SAFETY: the driver fills the header, and the buffers that the caller of `send` vouched for.
+    retry(|| unsafe {
+        libc::read(file.as_raw_fd(), (&raw mut header).cast(), size_of::<Header>())
+    })?;
+    Ok(header)
 }
 
 fn retry(mut call: impl FnMut() -> isize) -> io::Result<()> {

@@ -26,11 +26,12 @@ pub fn time(work: impl FnOnce()) -> f64 {
 /// Takes `rounds` samples of several quantities in turn, and returns the median of each.
 pub fn medians<const N: usize>(rounds: usize, sample: impl FnMut(usize) -> [f64; N]) -> [f64; N] {
     let samples: Vec<_> = (0..rounds).map(sample).collect();
-    std::array::from_fn(|index| {
-        let mut values: Vec<_> = samples.iter().map(|sample| sample[index]).collect();
-        values.sort_by(f64::total_cmp);
-        values[values.len() / 2]
-    })
+    std::array::from_fn(|index| median(samples.iter().map(|sample| sample[index]).collect()))
+}
+
+pub fn median(mut values: Vec<f64>) -> f64 {
+    values.sort_by(f64::total_cmp);
+    values[values.len() / 2]
 }
 
 /// A folder on the disk that the build is on: `/tmp` may be RAM.

@@ -7,6 +7,8 @@ mod flash;
 mod functions;
 mod plot;
 mod scale;
+#[cfg(feature = "speed-peers")]
+mod speed;
 mod wofs;
 
 use std::path::PathBuf;
@@ -41,6 +43,16 @@ enum Group {
     Flash,
     /// Functions in the device against the same on the host
     Functions,
+    /// Rates beside qemu-storage-daemon, fjall, redb and fdatasync, and from a guest
+    #[cfg(feature = "speed-peers")]
+    Speed {
+        /// Measure only this part
+        #[arg(long)]
+        only: Option<speed::Part>,
+        /// Instead, plot rates by queue depth into this SVG file
+        #[arg(long, value_name = "FILE", conflicts_with = "only")]
+        plot: Option<PathBuf>,
+    },
     /// One sample of `scale`, which needs a process of its own
     #[command(hide = true)]
     ScaleSample { objects: u64, ids: scale::Ids },
@@ -51,6 +63,10 @@ fn main() {
     let figures = Figures { json };
     match group {
         Group::Scale => scale::measure(&figures),
+        #[cfg(feature = "speed-peers")]
+        Group::Speed { plot: Some(path), .. } => speed::plot(&path),
+        #[cfg(feature = "speed-peers")]
+        Group::Speed { only, .. } => speed::measure(&figures, only),
         Group::Wofs => wofs::measure(&figures),
         Group::Flash => flash::measure(&figures),
         Group::Functions => functions::measure(&figures),

@@ -18,13 +18,11 @@ use zerocopy::{FromBytes, Immutable, IntoBytes};
 
 use super::memory;
 use crate::Error;
-use crate::queue::REQUEST_QUEUE;
-
-const QUEUE: usize = REQUEST_QUEUE as usize;
 const PROTOCOL_FEATURES: u64 = VhostUserVirtioFeatures::PROTOCOL_FEATURES.bits();
 
 pub struct VhostUserTransport {
     frontend: Frontend,
+    queue: u16,
     device_features: u64,
     driver_features: u64,
     status: DeviceStatus,
@@ -34,9 +32,9 @@ pub struct VhostUserTransport {
 }
 
 impl VhostUserTransport {
-    /// Claims the daemon and learns its features.
-    pub fn greet(socket: UnixStream) -> Result<Self, Error> {
-        let mut frontend = Frontend::from_stream(socket, QUEUE as u64 + 1);
+    /// Claims the daemon, of whose queues only `queue` will be used, and learns its features.
+    pub fn greet(socket: UnixStream, queue: u16) -> Result<Self, Error> {
+        let mut frontend = Frontend::from_stream(socket, u64::from(queue) + 1);
         frontend.set_owner().map_err(explain)?;
         let device_features = frontend.get_features().map_err(explain)?;
         let acks = VhostUserProtocolFeatures::REPLY_ACK;
@@ -47,6 +45,7 @@ impl VhostUserTransport {
         frontend.set_hdr_flags(VhostUserHeaderFlag::NEED_REPLY);
         Ok(Self {
             frontend,
+            queue,
             device_features,
             driver_features: 0,
             status: DeviceStatus::empty(),
@@ -64,16 +63,16 @@ impl VhostUserTransport {
         addresses.sort_unstable();
         let regions: Option<Vec<_>> = addresses.into_iter().map(memory::describe).collect();
         let regions = regions.ok_or(Error::NoMemory)?;
-        let frontend = &mut self.frontend;
+        let (frontend, queue) = (&mut self.frontend, usize::from(self.queue));
         (|| {
             frontend.set_features(self.driver_features | PROTOCOL_FEATURES)?;
             frontend.set_mem_table(&regions)?;
-            frontend.set_vring_num(QUEUE, ring.queue_size)?;
-            frontend.set_vring_base(QUEUE, 0)?;
-            frontend.set_vring_addr(QUEUE, &ring)?;
-            frontend.set_vring_call(QUEUE, &self.call)?;
-            frontend.set_vring_kick(QUEUE, &self.kick)?;
-            frontend.set_vring_enable(QUEUE, true)
+            frontend.set_vring_num(queue, ring.queue_size)?;
+            frontend.set_vring_base(queue, 0)?;
+            frontend.set_vring_addr(queue, &ring)?;
+            frontend.set_vring_call(queue, &self.call)?;
+            frontend.set_vring_kick(queue, &self.kick)?;
+            frontend.set_vring_enable(queue, true)
         })()
         .map_err(explain)
     }
@@ -113,7 +112,7 @@ impl Transport for VhostUserTransport {
 
     // In vhost-user the front end chooses the size.
     fn max_queue_size(&mut self, queue: u16) -> u32 {
-        if queue == REQUEST_QUEUE { 1 << 15 } else { 0 }
+        if queue == self.queue { 1 << 15 } else { 0 }
     }
 
     fn notify(&mut self, _: u16) {

@@ -1,19 +1,54 @@
-//! The headers of a virtio-scsi command (VIRTIO 1.2, section 5.6.6.1).
+//! A virtio-scsi command in the buffers of a slot (VIRTIO 1.2, section 5.6.6.1).
+
+use core::ops::Range;
 
 use zerocopy::little_endian::{U16, U32, U64};
 use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes};
 
-use crate::Error;
+use crate::{Error, HEADROOM};
 
+/// The first request queue. Queue 0 is for control and queue 1 for events.
+pub const REQUEST_QUEUE: u16 = 2;
+const RESPONSE_AT: usize = HEADROOM - size_of::<ResponseHeader>();
 const CDB_SIZE: usize = 32;
 const SENSE_SIZE: usize = 96;
 /// Target 0, then LUN 0 in flat addressing.
 const OSD_ADDRESS: [u8; 8] = [1, 0, 0x40, 0, 0, 0, 0, 0];
 const RESPONSE_OK: u8 = 0;
 
+/// Writes the headers of a command to target 0, LUN 0, and returns the parts to submit.
+///
+/// `data_out` counts from the end of the headroom, and the header overwrites the bytes before it.
+/// Data-in will start at the end of the other buffer's headroom.
+pub fn prepare(
+    [readable, writable]: [&mut [u8]; 2],
+    cdb: &[u8],
+    data_out: Range<usize>,
+    data_in_size: usize,
+) -> Result<[Range<usize>; 2], Error> {
+    let (header, limit) = (RequestHeader::new(cdb)?, readable.len() - HEADROOM);
+    for (what, len) in [("data-out", data_out.end), ("data-in", data_in_size)] {
+        if len > limit {
+            return Err(Error::TooLarge { what, len, limit });
+        }
+    }
+    let start = HEADROOM + data_out.start - size_of::<RequestHeader>();
+    readable[start..HEADROOM + data_out.start].copy_from_slice(header.as_bytes());
+    // All ones is no valid response, so an answer left unwritten cannot pass for success.
+    writable[RESPONSE_AT..HEADROOM].fill(0xff);
+    Ok([start..HEADROOM + data_out.end, RESPONSE_AT..HEADROOM + data_in_size])
+}
+
+/// Reads the answer to a command that had `data_in_size` bytes of room.
+pub fn response(writable: &[u8], data_in_size: usize) -> Result<Response, Error> {
+    // A copy, so that what is checked is what is used.
+    let header = ResponseHeader::read_from_bytes(&writable[RESPONSE_AT..HEADROOM]);
+    header.expect("the range has the header's size").check(data_in_size)
+}
+
 #[derive(FromZeros, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct RequestHeader {
+struct RequestHeader {
     lun: [u8; 8],
     id: U64,
     task_attribute: u8,
@@ -23,7 +58,7 @@ pub struct RequestHeader {
 }
 
 impl RequestHeader {
-    pub fn new(cdb: &[u8]) -> Result<Self, Error> {
+    fn new(cdb: &[u8]) -> Result<Self, Error> {
         let mut header = Self::new_zeroed();
         header.lun = OSD_ADDRESS;
         let field = header.cdb.get_mut(..cdb.len()).ok_or(Error::TooLarge {
@@ -38,7 +73,7 @@ impl RequestHeader {
 
 #[derive(FromBytes, IntoBytes, Immutable)]
 #[repr(C)]
-pub struct ResponseHeader {
+struct ResponseHeader {
     sense_len: U32,
     residual: U32,
     status_qualifier: U16,
@@ -49,7 +84,7 @@ pub struct ResponseHeader {
 
 impl ResponseHeader {
     /// Checks what the device wrote in answer to a request with `data_in_size` bytes of room.
-    pub fn check(&self, data_in_size: usize) -> Result<Response, Error> {
+    fn check(&self, data_in_size: usize) -> Result<Response, Error> {
         if self.response != RESPONSE_OK {
             return Err(Error::NotDelivered(self.response));
         }

@@ -1,0 +1,80 @@
+//! Against `qemu-storage-daemon`, which gets the best of its settings for each load.
+
+use std::path::Path;
+
+use super::load::{Load, Ours, Qemu, Target};
+use crate::figures::{Figures, median, scratch};
+use crate::plot::{self, Panel};
+
+const READ_4K: Load = Load { writes: false, random: true, size: 4096, count: 1 << 17, depth: 32 };
+const WRITE_4K: Load = Load { writes: true, count: 1 << 18, ..READ_4K };
+const READ_1M: Load = Load { writes: false, ..Load::FILL };
+
+type Targets = Vec<(&'static str, Box<dyn Target>)>;
+
+/// Ours comes first.
+fn start(folder: &Path) -> Targets {
+    let mut targets: Targets = vec![("osd", Box::new(Ours::start(folder)))];
+    for setting in Qemu::SETTINGS {
+        match Qemu::start(folder, setting) {
+            Some(qemu) => targets.push((setting.0, Box::new(qemu))),
+            None => eprintln!("qemu-storage-daemon does not start with {}", setting.1),
+        }
+    }
+    assert!(targets.len() > 1, "there is nothing to compare with");
+    targets
+}
+
+/// The median rate of each target, taken in turn.
+fn rates(targets: &mut Targets, load: Load, rounds: u64) -> Vec<f64> {
+    let mut samples = vec![Vec::new(); targets.len()];
+    for seed in 1..=rounds {
+        for ((_, target), samples) in targets.iter_mut().zip(&mut samples) {
+            samples.push(target.run(load, seed));
+        }
+    }
+    samples.into_iter().map(median).collect()
+}
+
+fn best(rates: &[f64]) -> f64 {
+    rates.iter().copied().fold(0.0, f64::max)
+}
+
+pub fn measure(figures: &Figures) {
+    let folder = scratch();
+    let mut targets = start(folder.path());
+    let loads = [
+        ("read4k", READ_4K, 5),
+        ("read1m", READ_1M, 5),
+        ("write1m", Load::FILL, 5),
+        ("write4k", WRITE_4K, 3),
+        // Copy-on-write has now scattered our object, and not their file.
+        ("read1m_scattered", READ_1M, 3),
+    ];
+    for (name, load, rounds) in loads {
+        let rates = rates(&mut targets, load, rounds);
+        for ((target, _), rate) in targets.iter().zip(&rates) {
+            figures.report(&format!("{name}_{target}_per_s"), *rate);
+        }
+        figures.report(&format!("{name}_vs_qsd"), rates[0] / best(&rates[1..]));
+    }
+}
+
+pub fn plot(path: &Path) {
+    let folder = scratch();
+    let mut targets = start(folder.path());
+    let loads = [
+        ("Random 4 KiB reads, thousands a second", READ_4K),
+        ("Random 4 KiB writes, thousands a second", WRITE_4K),
+    ];
+    let panels = loads.map(|(title, load)| {
+        let mut lines = vec![("this device", Vec::new()), ("QEMU, best", Vec::new())];
+        for depth in [1, 2, 4, 8, 16, 32] {
+            let rates = rates(&mut targets, Load { depth, count: 1 << 15, ..load }, 3);
+            lines[0].1.push((depth as f64, rates[0] / 1e3));
+            lines[1].1.push((depth as f64, best(&rates[1..]) / 1e3));
+        }
+        Panel { title, x_label: "Commands in flight", lines }
+    });
+    plot::draw(path, &panels).unwrap();
+}

@@ -1,0 +1,80 @@
+//! What one client's work costs another, and what an idle daemon costs the machine.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use std::{fs, thread};
+
+use osd_initiator::Osd;
+use osd_tests::functions::{filter_from_text, sign, vendor_key};
+use osd_tests::simulation::object;
+
+use super::load::{Load, Ours, Target};
+use crate::figures::{Figures, scratch, time};
+
+/// Reads 4 KiB about once a millisecond, for as long as `work` runs.
+fn beside(figures: &Figures, name: &str, reader: &mut Osd, work: impl FnOnce() + Send) {
+    let (done, mut seconds) = (AtomicBool::new(false), Vec::new());
+    thread::scope(|scope| {
+        scope.spawn(|| {
+            work();
+            done.store(true, Ordering::Relaxed);
+        });
+        while !done.load(Ordering::Relaxed) {
+            seconds.push(time(|| {
+                assert_eq!(reader.read(object(1), 0, &mut [0; 4096]).unwrap(), 4096)
+            }));
+            thread::sleep(Duration::from_millis(1));
+        }
+    });
+    seconds.sort_by(f64::total_cmp);
+    for (label, percent) in [("p50", 50), ("p99", 99), ("max", 100)] {
+        let micros = seconds[(seconds.len() - 1) * percent / 100] * 1e6;
+        figures.report(&format!("read_beside_{name}_{label}_us"), micros);
+    }
+}
+
+/// The seconds that all threads of a process have run.
+fn processor_time(process: u32) -> f64 {
+    let threads = fs::read_dir(format!("/proc/{process}/task")).unwrap();
+    let statistics =
+        threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("schedstat")).ok());
+    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+}
+
+pub fn measure(figures: &Figures) {
+    let (folder, second) = (scratch(), Duration::from_secs(1));
+    let mut ours = Ours::start(folder.path());
+    let reader = &mut Osd::open(&ours.daemon.socket).unwrap();
+    reader.put(object(1), &[1; 4096][..], None).and_then(|_| reader.flush()).unwrap();
+
+    thread::sleep(second);
+    let before = processor_time(ours.daemon.process.0.id());
+    thread::sleep(second);
+    figures.report(
+        "idle_processor_percent",
+        (processor_time(ours.daemon.process.0.id()) - before) * 100.0,
+    );
+
+    beside(figures, "nothing", reader, || thread::sleep(second));
+    let reads = Load { writes: false, random: true, size: 4096, count: 1 << 19, depth: 32 };
+    beside(figures, "greedy_reader", reader, || _ = ours.run(reads, 1));
+    beside(figures, "greedy_writer", reader, || {
+        _ = ours.run(Load { count: 2048, ..Load::FILL }, 1)
+    });
+
+    let osd = &mut ours.osd;
+    let endless = sign("endless", osd_runtime::Kind::Filter, &filter_from_text("(loop (br 0))"));
+    osd.trust_vendor(vendor_key()).and_then(|()| osd.put(object(2), &b"x"[..], None)).unwrap();
+    let function = osd.load_function(osd_initiator::ObjectId::partition(1), &endless).unwrap();
+    osd.bind(object(2), 1, function, b"").unwrap();
+    beside(figures, "endless_function", reader, || {
+        (0..3).for_each(|_| drop(osd.read(object(2), 0, &mut [0]).unwrap_err()));
+    });
+
+    // In a quarter of a million pieces, so that freeing it takes many steps.
+    ours.run(Load { writes: true, count: 1 << 18, ..reads }, 1);
+    beside(figures, "large_removal", reader, || {
+        ours.osd.remove(object(0)).unwrap();
+        thread::sleep(second);
+    });
+}
