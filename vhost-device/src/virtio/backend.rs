@@ -6,7 +6,7 @@ use std::{io, thread};
 
 use parking_lot::Mutex;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
-use vhost_user_backend::{VhostUserBackend, VringMutex};
+use vhost_user_backend::VhostUserBackend;
 use virtio_bindings::virtio_config::VIRTIO_F_VERSION_1;
 use virtio_bindings::virtio_ring::{VIRTIO_RING_F_EVENT_IDX, VIRTIO_RING_F_INDIRECT_DESC};
 use virtio_bindings::virtio_scsi::{
@@ -21,6 +21,7 @@ use vmm_sys_util::event::{
 use super::memory::{self, Sharing};
 use super::nexus::Nexus;
 use super::queues::{MAX_QUEUE_SIZE, MAX_QUEUES, Queues};
+use super::ring::Ring;
 use crate::device::Device;
 
 /// The rings' locks are not fair. Under a load that never ends, the front end gets them in a pause.
@@ -67,7 +68,7 @@ impl Backend {
 
 impl VhostUserBackend for Backend {
     type Bitmap = ();
-    type Vring = VringMutex;
+    type Vring = Ring;
 
     fn num_queues(&self) -> usize {
         MAX_QUEUES
@@ -121,7 +122,7 @@ impl VhostUserBackend for Backend {
         self.exit.lock().take()
     }
 
-    fn handle_event(&self, _: u16, _: EventSet, rings: &[VringMutex], _: usize) -> io::Result<()> {
+    fn handle_event(&self, _: u16, _: EventSet, rings: &[Ring], _: usize) -> io::Result<()> {
         self.sharing.lock().queue_started(&self.memory.memory());
         let stopped = || self.stopped.load(Ordering::Relaxed);
         let mut rounds = 0;

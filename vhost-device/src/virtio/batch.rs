@@ -4,13 +4,14 @@ use std::collections::VecDeque;
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
-use vhost_user_backend::{VringMutex, VringState, VringT};
+use vhost_user_backend::{VringState, VringT};
 use virtio_bindings::virtio_ring::VRING_AVAIL_F_NO_INTERRUPT;
 use virtio_queue::{DescriptorChain, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemory, GuestMemoryMmap, Permissions};
 
 use super::chain::Chain;
 use super::nexus::Nexus;
+use super::ring::Ring;
 
 pub struct Batch<'a> {
     pub index: usize,
@@ -26,7 +27,7 @@ impl<'a> Batch<'a> {
     /// until [`Self::release`].
     pub fn take(
         index: usize,
-        ring: &'a VringMutex,
+        ring: &'a Ring,
         memory: &'a GuestMemoryMmap,
         nexus: &mut Nexus,
     ) -> Option<Self> {

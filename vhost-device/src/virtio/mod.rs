@@ -12,6 +12,7 @@ mod control;
 mod memory;
 mod nexus;
 mod queues;
+mod ring;
 mod scattered;
 #[cfg(test)]
 mod tests;

@@ -9,7 +9,6 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use osd_driver::Poller;
-use vhost_user_backend::VringMutex;
 use vm_memory::GuestMemoryMmap;
 
 use super::batch::Batch;
@@ -17,6 +16,7 @@ use super::chain::Chain;
 use super::command::{self, Buffers, Reply, Started};
 use super::control;
 use super::nexus::Nexus;
+use super::ring::Ring;
 use super::workers::Workers;
 
 /// The control queue, the event queue and 62 request queues: all that one worker thread can have.
@@ -49,7 +49,7 @@ impl Queues {
     /// Runs one round, cut short if `stopped` turns true. Tells whether another should follow.
     pub fn serve(
         &mut self,
-        rings: &[VringMutex],
+        rings: &[Ring],
         memory: &GuestMemoryMmap,
         stopped: impl Fn() -> bool,
     ) -> bool {
@@ -87,7 +87,7 @@ impl Queues {
 type Waiting<'a> = (usize, u16, Chain<'a>);
 
 struct Round<'r, 'a> {
-    rings: &'a [VringMutex],
+    rings: &'a [Ring],
     memory: &'a GuestMemoryMmap,
     nexus: &'r mut Nexus,
     /// The control queue comes first, so a round holds every command older than its requests.

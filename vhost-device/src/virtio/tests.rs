@@ -7,7 +7,7 @@ use osd_image::{Image, MAX_TRANSFER, Options};
 use osd_protocol::cdb::{Action, Cdb, FUA};
 use osd_protocol::envelope::{self, Envelope};
 use osd_protocol::{Cause, FIRST_ID, ObjectId, SenseData, inquiry};
-use vhost_user_backend::{VhostUserBackend, VringMutex, VringT};
+use vhost_user_backend::{VhostUserBackend, VringT};
 use virtio_bindings::virtio_ring::{VRING_DESC_F_INDIRECT, VRING_DESC_F_NEXT, VRING_DESC_F_WRITE};
 use virtio_bindings::virtio_scsi::*;
 use virtio_queue::desc::split::Descriptor;
@@ -15,6 +15,7 @@ use vm_memory::{Bytes, GuestAddress, GuestAddressSpace, GuestMemoryMmap};
 use vmm_sys_util::epoll::EventSet;
 
 use super::backend::Backend;
+use super::ring::Ring;
 use crate::device::Device;
 
 const MEMORY: u64 = 16 << 20;
@@ -39,7 +40,7 @@ fn ring_addresses(queue: u16) -> [u64; 3] {
 
 struct Guest {
     backend: Backend,
-    rings: Vec<VringMutex>,
+    rings: Vec<Ring>,
     /// OSD commands that reached the firmware.
     commands_run: Arc<AtomicUsize>,
     free: u64,
@@ -60,7 +61,7 @@ impl Guest {
         let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), MEMORY as usize)]).unwrap();
         backend.memory().lock().unwrap().replace(memory);
         let ring = |queue| {
-            let ring = VringMutex::new(backend.memory(), QUEUE_SIZE).unwrap();
+            let ring = Ring::new(backend.memory(), QUEUE_SIZE).unwrap();
             let [table, available, used] = ring_addresses(queue);
             ring.set_queue_info(table, available, used).unwrap();
             ring.set_queue_ready(true);
@@ -75,6 +76,13 @@ impl Guest {
 
     fn kick(&self, queue: u16) {
         self.backend.handle_event(queue, EventSet::IN, &self.rings, 0).unwrap();
+    }
+
+    /// The result counts the request queue's interrupts, once the guest is gone.
+    fn connect_interrupts(&self) -> impl FnOnce() -> usize + use<> {
+        let (interrupts, line) = std::io::pipe().unwrap();
+        self.rings[usize::from(REQUESTS)].set_call(Some(std::os::fd::OwnedFd::from(line).into()));
+        || std::io::read_to_string(interrupts).unwrap().len() / size_of::<u64>()
     }
 
     fn write(&self, address: u64, bytes: &[u8]) {
@@ -424,12 +432,21 @@ fn bytes_that_change_in_mid_command_leave_no_wrong_checksum_and_pass_for_no_dama
 #[test]
 fn a_driver_that_polls_gets_no_interrupt() {
     let mut guest = Guest::new();
-    let (interrupts, line) = std::io::pipe().unwrap();
-    guest.rings[usize::from(REQUESTS)].set_call(Some(std::os::fd::OwnedFd::from(line).into()));
+    let interrupts = guest.connect_interrupts();
     for flags in [1, 0, 1, 1] {
         guest.write(ring_addresses(REQUESTS)[1], &[flags, 0]);
         guest.ask(REQUESTS, &request(OSD, &[0]), RESPONSE);
     }
     drop(guest);
-    assert_eq!(std::io::read_to_string(interrupts).unwrap().len(), size_of::<u64>());
+    assert_eq!(interrupts(), 2, "one on connecting, and the one that was wanted");
+}
+
+/// QEMU does this whenever it resumes a guest.
+#[test]
+fn answers_from_before_the_interrupt_was_connected_are_announced() {
+    let mut guest = Guest::new();
+    guest.ask(REQUESTS, &request(OSD, &[0]), RESPONSE);
+    let interrupts = guest.connect_interrupts();
+    drop(guest);
+    assert_eq!(interrupts(), 1);
 }
