@@ -1,15 +1,23 @@
 //! A locked file or block device as the store's medium.
 
+use std::cell::OnceCell;
 use std::fs::{self, File, OpenOptions, TryLockError};
 use std::io::{self, ErrorKind, Seek, SeekFrom};
 use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::Path;
 
-use osd_store::{Medium, MediumError};
+use osd_store::{Check, Medium, MediumError};
+use parking_lot::Mutex;
 use rustix::fs::OFlags;
 
 use crate::Backlog;
 use crate::error::Reason;
+use crate::helper::Helper;
+
+/// A long read goes in parts that are still in the processor's cache when they are checked.
+const PART: usize = 64 << 10;
+/// From this many parts on, a second thread takes some.
+const SHARED_PARTS: usize = 4;
 
 pub struct FileMedium {
     file: File,
@@ -17,6 +25,8 @@ pub struct FileMedium {
     writable: bool,
     pub is_block_device: bool,
     pub backlog: Backlog,
+    /// Started by the first long read.
+    helper: OnceCell<Option<Helper>>,
 }
 
 impl FileMedium {
@@ -58,6 +68,7 @@ impl FileMedium {
             file,
             writable: true,
             is_block_device: false,
+            helper: OnceCell::new(),
         })
     }
 
@@ -103,6 +114,33 @@ impl Medium for FileMedium {
 
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), MediumError> {
         self.file.read_exact_at(buffer, offset).map_err(medium_error)
+    }
+
+    fn read_checked(
+        &mut self,
+        offset: u64,
+        buffer: &mut [u8],
+        check: Check<'_>,
+    ) -> Result<bool, MediumError> {
+        if buffer.len() < SHARED_PARTS * PART {
+            return self.read(offset, buffer).map(|()| check(0, buffer));
+        }
+        let parts = Mutex::new(buffer.chunks_mut(PART).zip((0..).step_by(PART)));
+        let (next, outcome) = (|| parts.lock().next(), Mutex::new(Ok(true)));
+        let work = || {
+            while let Some((part, at)) = next() {
+                let read = self.file.read_exact_at(part, offset + at as u64).map_err(medium_error);
+                if let failure @ (Ok(false) | Err(_)) = read.map(|()| check(at, part)) {
+                    *outcome.lock() = failure;
+                }
+            }
+        };
+        self.helper.get_or_init(Helper::start);
+        match self.helper.get_mut() {
+            Some(Some(helper)) => helper.share(&work),
+            _ => work(),
+        }
+        outcome.into_inner()
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), MediumError> {

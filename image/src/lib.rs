@@ -2,13 +2,12 @@
 //!
 //! The daemon and the initiator's in-process transport both run the device through [`Image`].
 
-#![forbid(unsafe_code)]
-
 mod backlog;
 mod chip;
 mod error;
 mod fault;
 mod file;
+mod helper;
 mod host;
 mod image;
 mod media;

@@ -19,7 +19,8 @@ use crate::virtio::Client;
 
 /// Over all sockets. A client costs three threads and at most 16.5 MiB of buffers.
 const MAX_CLIENTS: usize = 64;
-const TICK: Duration = Duration::from_millis(250);
+/// Each turn flushes. That leaves half a second to finish, and more turns would idle the disk.
+const TICK: Duration = Duration::from_millis(500);
 /// While background work waits, this pause between its steps lets commands in.
 const BUSY_TICK: Duration = Duration::from_millis(1);
 

@@ -136,11 +136,13 @@ pub struct Object {
 }
 
 impl Object {
+    #[inline]
     pub fn data(&self) -> ForkId {
         let space = if self.header.encoded { space::CHUNKS } else { space::DATA };
         ForkId { space, fork: self.header.stream, ..home(ObjectKind::User, self.id).fork }
     }
 
+    #[inline]
     pub fn data_at(&self, record: u64) -> Address {
         Address { fork: self.data(), record }
     }
@@ -163,10 +165,12 @@ impl Object {
 }
 
 /// Whether T10 commands can name the object of the record model.
+#[inline]
 pub fn is_user_id(id: ObjectId) -> bool {
     id.partition >= FIRST_ID && id.object >= FIRST_ID
 }
 
+#[inline]
 pub fn user_fork(id: ObjectId, space: u8, fork: u64) -> ForkId {
     ForkId { realm: realm::OBJECTS, container: id.partition, object: id.object, space, fork }
 }
@@ -187,6 +191,7 @@ pub fn owner(fork: ForkId) -> ObjectId {
 }
 
 /// Where an object's header lies.
+#[inline]
 fn home(kind: ObjectKind, id: ObjectId) -> Address {
     let (realm, container, object) = match kind {
         ObjectKind::Root => (realm::DEVICE, 0, 0),
@@ -285,6 +290,7 @@ impl<'m, M: Medium> Catalog<'m, M> {
         self.next_incarnation
     }
 
+    #[inline]
     fn cached(&mut self, fork: ForkId) -> &mut Option<(ForkId, Option<Header>)> {
         let mixed = (fork.container.rotate_left(17) ^ fork.object ^ u64::from(fork.realm) << 40)
             .wrapping_mul(0x9e37_79b9_7f4a_7c15);

@@ -87,9 +87,10 @@ impl<'a> Command<'a> {
         };
         command.decode_attributes(data_out, data_in_size)?;
         // The keys that sign these vouch for nothing else.
-        let bare = command.sets().next().is_none()
-            && command.pages_to_get().all(|page| page == page::CURRENT_COMMAND);
-        ensure(bare || !matches!(action, SetKey | SetMasterKey), invalid_field(52))?;
+        let is_bare = || {
+            !command.has_sets() && command.pages_to_get().all(|page| page == page::CURRENT_COMMAND)
+        };
+        ensure(!matches!(action, SetKey | SetMasterKey) || is_bare(), invalid_field(52))?;
         Ok(command)
     }
 
@@ -129,7 +130,9 @@ impl<'a> Command<'a> {
             at_most(index + 1, MAX_ATTRIBUTES, Cause::TooManyAttributes)?;
             entry?;
         }
-        self.sets().try_for_each(|(id, value)| Setting::decode(id, value).map(drop))?;
+        if self.has_sets() {
+            self.sets().try_for_each(|(id, value)| Setting::decode(id, value).map(drop))?;
+        }
 
         if retrieved.length > 0 {
             ensure(
@@ -147,6 +150,12 @@ impl<'a> Command<'a> {
     /// The attributes to set, in order.
     pub fn sets(&self) -> impl Iterator<Item = (AttributeId, &'a [u8])> + use<'a> {
         self.set_one.into_iter().chain(attribute_list::values(self.set_list).flatten())
+    }
+
+    /// Whether there are attributes to set.
+    #[inline]
+    pub fn has_sets(&self) -> bool {
+        self.set_one.is_some() || !self.set_list.is_empty()
     }
 
     /// The entries of the get list.
@@ -187,6 +196,7 @@ impl<'a> Command<'a> {
     }
 
     /// The `length` bytes of data that open the payload.
+    #[inline]
     pub fn data(&self, length: u64) -> Result<&'a [u8]> {
         at_most(length, self.limits.max_data as u64, Cause::TransferTooLarge)?;
         Ok(self.payload.get(..length as usize).ok_or(Cause::BufferTooShort)?)

@@ -10,6 +10,7 @@ pub type Result<T> = core::result::Result<T, Refusal>;
 
 impl Refusal {
     /// Names the object, unless one is named already.
+    #[inline]
     pub fn about(self, id: ObjectId) -> Self {
         Self(self.0.about(id))
     }
@@ -43,16 +44,19 @@ impl From<Error> for Refusal {
     }
 }
 
+#[inline]
 pub fn ensure(condition: bool, otherwise: impl Into<Refusal>) -> Result<()> {
     if condition { Ok(()) } else { Err(otherwise.into()) }
 }
 
 /// A CDB byte holds a value that T10 does not allow.
+#[inline]
 pub fn invalid_field(byte: u16) -> Sense {
     Sense::new(Cause::InvalidField).at(byte)
 }
 
 /// A CDB byte holds a value that T10 allows and this device does not.
+#[inline]
 pub fn unsupported_option(byte: u16) -> Sense {
     Sense::new(Cause::UnsupportedOption).at(byte)
 }

@@ -137,7 +137,9 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
     fn transact(&mut self, reply: &mut Writer<'_>, retrieved: &mut Writer<'_>) -> Result<()> {
         use Action::*;
         let action = self.command.action;
-        self.try_bindings()?;
+        if self.command.has_sets() {
+            self.try_bindings()?;
+        }
         match action {
             FormatOsd | Remove | RemovePartition | RemoveCollection | RemoveMemberObjects => {
                 self.intend(Intent::Remove)?;
@@ -220,8 +222,8 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
     }
 
     fn finish(&mut self) {
-        let afterwards = core::mem::take(&mut self.afterwards);
-        afterwards.upload.into_iter().for_each(|upload| self.uploads.update(upload));
+        let afterwards = &mut self.afterwards;
+        afterwards.upload.take().into_iter().for_each(|upload| self.uploads.update(upload));
         afterwards.ended_upload.into_iter().for_each(|token| self.uploads.end(token));
         if afterwards.reread_preallocation {
             self.catalog.apply_preallocation();
@@ -254,7 +256,9 @@ impl<'a, 'm, M: Medium> Task<'a, 'm, M> {
     pub fn intend(&mut self, intent: Intent) -> Result<()> {
         let stores = |(id, value)| Setting::decode(id, value).is_ok_and(|setting| setting.stores());
         let intent = match intent {
-            Intent::Trim | Intent::Remove if self.command.sets().any(stores) => {
+            Intent::Trim | Intent::Remove
+                if self.command.has_sets() && self.command.sets().any(stores) =>
+            {
                 Intent::Store(self.command.payload.len() as u64)
             }
             intent => intent,

@@ -19,6 +19,8 @@ pub enum Content {
     /// A sector's bytes from `offset` on. Those before are in the frame at page `earlier` of the
     /// same block, unless that is 0. Bytes in no frame are zeros.
     Data { sector: u32, offset: usize, earlier: u32 },
+    /// A whole sector, without the zeros that it has from `hole` on.
+    Sparse { sector: u32, hole: usize },
     /// Nothing: the sector was found damaged when it had to move.
     Lost { sector: u32 },
     /// Pairs of a first sector and the one behind the last, which hold nothing any more.
@@ -54,6 +56,7 @@ impl Header {
             Content::Map { first } => sized(4, first),
             Content::Blocks { first } => sized(5, first),
             Content::Stop => sized(6, 0),
+            Content::Sparse { sector, hole } => sized(7, sector) | (hole as u64) << 38,
         };
         let mut bytes = [0; HEADER];
         bytes[..8].copy_from_slice(&word.to_le_bytes());
@@ -88,7 +91,7 @@ impl Header {
             4 => Content::Map { first: index },
             5 => Content::Blocks { first: index },
             6 => Content::Stop,
-            _ => return None,
+            _ => Content::Sparse { sector: index, hole: bits(38, 10) as usize },
         };
         Some((Self { content, length, checksum: bits(64, 32) }, difference != 0))
     }

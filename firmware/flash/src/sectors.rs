@@ -13,7 +13,8 @@ use crate::{Chip, Kind};
 impl<C: Chip> Flash<'_, C> {
     /// Gathers a sector in [`Self::payload`], from the frame at `address` and those before it.
     fn gather(&mut self, sector: u32, mut address: u32) -> Result<()> {
-        let mut limit = self.geometry.sector_size();
+        let size = self.geometry.sector_size();
+        let mut limit = size;
         self.payload().fill(0);
         while address != NOWHERE {
             let header = self.header(address)?.ok_or(MediumError::Damaged)?;
@@ -26,16 +27,31 @@ impl<C: Chip> Flash<'_, C> {
                     limit = offset;
                     address = if earlier == 0 { NOWHERE } else { address - page + earlier };
                 }
+                Content::Sparse { sector: named, hole }
+                    if named == sector && hole < header.length && limit == size =>
+                {
+                    self.load(address, header, 0)?;
+                    let behind = hole + size - header.length;
+                    self.payload().copy_within(hole..header.length, behind);
+                    self.payload()[hole..behind].fill(0);
+                    address = NOWHERE;
+                }
                 _ => return Err(MediumError::Damaged),
             }
         }
         Ok(())
     }
 
-    /// The frame for the whole sector that is in [`Self::payload`].
+    /// Makes the whole sector in [`Self::payload`] a frame, without its longest run of zeros.
     fn whole(&mut self, sector: u32) -> (Content, usize) {
-        let length = self.payload().iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
-        (Content::Data { sector, offset: 0, earlier: 0 }, length)
+        let (is_nor, payload) = (self.geometry.kind == Kind::Nor, self.payload());
+        let length = payload.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
+        let hole = if is_nor { longest_zeros(&payload[..length]) } else { 0..0 };
+        if hole.len() <= payload.len() - length {
+            return (Content::Data { sector, offset: 0, earlier: 0 }, length);
+        }
+        payload.copy_within(hole.end.., hole.start);
+        (Content::Sparse { sector, hole: hole.start }, payload.len() - hole.len())
     }
 
     /// Writes a sector anew as it is at `address`. Damage stays damage.
@@ -123,6 +139,19 @@ impl<C: Chip> Flash<'_, C> {
             (start < length).then_some(((at / size as u64) as u32, within, start..done))
         }))
     }
+}
+
+/// In whole words, which is as good for the gap in a node of the store.
+fn longest_zeros(bytes: &[u8]) -> Range<usize> {
+    let (mut longest, mut start) = (0..0, 0);
+    for (word, end) in bytes.as_chunks::<8>().0.iter().zip((8..).step_by(8)) {
+        if *word != [0; 8] {
+            start = end;
+        } else if end - start > longest.len() {
+            longest = start..end;
+        }
+    }
+    longest
 }
 
 impl<C: Chip> Medium for Flash<'_, C> {

@@ -35,7 +35,9 @@ impl<C: Chip> Flash<'_, C> {
                 }
                 return Ok(());
             }
-            Content::Data { sector, .. } if sector as usize >= self.map.len() => {
+            Content::Data { sector, .. } | Content::Sparse { sector, .. }
+                if sector as usize >= self.map.len() =>
+            {
                 return Err(MediumError::Damaged);
             }
             _ => {}
@@ -64,7 +66,9 @@ impl<C: Chip> Flash<'_, C> {
             }
         }
         match header.content {
-            Content::Data { sector, .. } => self.relocate(sector, address),
+            Content::Data { sector, .. } | Content::Sparse { sector, .. } => {
+                self.relocate(sector, address)
+            }
             content => self.append(|flash| Ok((content, flash.load(address, header, 0)?.len()))),
         }
     }

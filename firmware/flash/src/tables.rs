@@ -24,7 +24,9 @@ impl<C: Chip> Flash<'_, C> {
         let sound = |holds: bool| if holds { Ok(()) } else { Err(MediumError::Damaged) };
         let words = length as u32 / 4;
         match content {
-            Content::Data { sector, .. } | Content::Lost { sector } => {
+            Content::Data { sector, .. }
+            | Content::Sparse { sector, .. }
+            | Content::Lost { sector } => {
                 sound(sector < sectors)?;
                 self.place(sector, address);
             }

@@ -80,6 +80,7 @@ pub fn names(entries: &[u8]) -> Result<impl Iterator<Item = AttributeId> + Clone
 }
 
 /// The entries of a list of values. An undefined attribute has an empty value.
+#[inline]
 pub fn values(entries: &[u8]) -> impl Iterator<Item = Result<(AttributeId, &[u8]), Sense>> + Clone {
     split(entries).map(|entry| entry.map(|(name, value)| (AttributeId::from_bytes(name), value)))
 }
@@ -90,6 +91,7 @@ pub fn objects(entries: &[u8]) -> impl Iterator<Item = Result<(u64, &[u8]), Sens
 }
 
 /// Both kinds of entry are eight bytes of name, a length at byte 14, and a padded body.
+#[inline]
 fn split(mut rest: &[u8]) -> impl Iterator<Item = Result<([u8; 8], &[u8]), Sense>> + Clone {
     core::iter::from_fn(move || {
         let entry = core::mem::take(&mut rest);

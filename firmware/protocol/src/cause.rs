@@ -34,11 +34,13 @@ macro_rules! causes {
                 }
             }
 
+            #[inline]
             pub(crate) fn code(self) -> Code {
                 match self { $(Self::$name => $code,)* }
             }
 
             /// The byte of the CDB that is usually at fault.
+            #[inline]
             pub(crate) fn field(self) -> Option<u16> {
                 match self { $(Self::$name => $field,)* }
             }

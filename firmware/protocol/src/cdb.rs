@@ -52,6 +52,7 @@ macro_rules! actions {
             pub const ALL: &[Self] = &[$(Self::$name,)*];
 
             /// The action with this code.
+            #[inline]
             pub fn from_code(code: u16) -> Option<Self> {
                 match code {
                     $($code => Some(Self::$name),)*
@@ -221,6 +222,7 @@ impl AttributeParameters<'_> {
 
 impl Cdb {
     /// A command on `id` that gets and sets no attributes.
+    #[inline]
     pub fn new(action: Action, id: ObjectId) -> Self {
         let mut cdb = Self::new_zeroed();
         cdb.operation = VARIABLE_LENGTH_OPERATION;
@@ -234,11 +236,13 @@ impl Cdb {
     }
 
     /// The bytes on the wire.
+    #[inline]
     pub fn bytes(&self) -> &[u8] {
         self.as_bytes()
     }
 
     /// What the command does, if it is an OSD-2 command that the device knows.
+    #[inline]
     pub fn action(&self) -> Result<Action, Sense> {
         if self.operation != VARIABLE_LENGTH_OPERATION {
             return Err(Cause::UnknownOperation.into());
@@ -250,6 +254,7 @@ impl Cdb {
     }
 
     /// The object that the command addresses. The key commands have other uses for part of the ID.
+    #[inline]
     pub fn addressed(&self) -> ObjectId {
         match self.action() {
             Ok(Action::SetKey) => ObjectId::partition(self.partition.get()),
@@ -259,11 +264,13 @@ impl Cdb {
     }
 
     /// Bytes 16 to 31.
+    #[inline]
     pub fn id(&self) -> ObjectId {
         ObjectId::new(self.partition.get(), self.object.get())
     }
 
     /// The length of the continuation or the vendor parameters.
+    #[inline]
     pub fn parameters_length(&self) -> usize {
         use Action::*;
         match self.action() {
@@ -290,6 +297,7 @@ impl Cdb {
     }
 
     /// What the command does with attributes.
+    #[inline]
     pub fn attributes(&self) -> Result<AttributeParameters<'_>, Sense> {
         let word = |index: usize| self.attributes[index].get();
         let invalid = |index| Sense::new(Cause::InvalidField).at(ATTRIBUTES_AT + 4 * index as u16);
@@ -326,6 +334,7 @@ impl Cdb {
 
     /// Sets what the command does with attributes. An inline value past [`MAX_INLINE_VALUE`], or
     /// an offset that T10 cannot encode, makes a command that the device refuses.
+    #[inline]
     pub fn set_attributes(&mut self, parameters: AttributeParameters<'_>) {
         let offset = |span: Span| match span.length {
             0 => UNUSED_OFFSET,

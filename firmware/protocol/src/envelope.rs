@@ -29,6 +29,7 @@ pub struct Envelope {
 
 impl Envelope {
     /// The CDB.
+    #[inline]
     pub fn encode(self) -> [u8; 10] {
         let operation = if self.collect { READ_BUFFER } else { WRITE_BUFFER };
         let [a, b, c, d] = self.tag.to_be_bytes();
@@ -37,6 +38,7 @@ impl Envelope {
     }
 
     /// Reads a CDB, which may be padded.
+    #[inline]
     pub fn decode(cdb: &[u8]) -> Result<Self, Sense> {
         let [operation @ (WRITE_BUFFER | READ_BUFFER), rest @ ..] = cdb else {
             return Err(Cause::UnknownOperation.into());
@@ -53,6 +55,7 @@ impl Envelope {
 }
 
 /// What WRITE BUFFER sends first.
+#[inline]
 pub fn header(cdb: &Cdb, data_in_size: u32) -> [u8; HEADER_LENGTH] {
     let mut header = [0; HEADER_LENGTH];
     header[..cdb::LENGTH].copy_from_slice(cdb.bytes());
@@ -61,6 +64,7 @@ pub fn header(cdb: &Cdb, data_in_size: u32) -> [u8; HEADER_LENGTH] {
 }
 
 /// Splits what WRITE BUFFER sent into the CDB, the data-in size and data-out.
+#[inline]
 pub fn open(sent: &[u8]) -> Result<(&Cdb, usize, &[u8]), Sense> {
     let (cdb, rest) = Cdb::ref_from_prefix(sent).map_err(|_| Cause::MalformedEnvelope)?;
     let (size, data_out) = rest.split_first_chunk().ok_or(Cause::MalformedEnvelope)?;

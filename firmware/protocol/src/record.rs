@@ -66,6 +66,7 @@ pub enum Versioning {
 
 impl Versioning {
     /// The condition, and the new version unless it is automatic.
+    #[inline]
     pub fn parts(self) -> (Condition, Option<u64>) {
         match self {
             Self::None(version) => (Condition::None, Some(version)),
@@ -127,11 +128,13 @@ pub struct Run {
 
 impl Run {
     /// The number of records, which can be 2^64.
+    #[inline]
     pub fn count(&self) -> u128 {
         u128::from(self.last.wrapping_sub(self.first)) + 1
     }
 
     /// The bytes in all of the records.
+    #[inline]
     pub fn bytes(&self) -> u128 {
         self.count() * u128::from(self.length)
     }

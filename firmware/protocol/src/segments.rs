@@ -24,6 +24,7 @@ pub enum Distribution {
 
 impl Distribution {
     /// Reads CDB byte 10.
+    #[inline]
     pub fn from_options(options: u8) -> Result<Self, Sense> {
         [Self::Contiguous, Self::List, Self::Strided]
             .get(usize::from(options & crate::cdb::DISTRIBUTION))
@@ -32,6 +33,7 @@ impl Distribution {
     }
 
     /// The size of the header that opens `data_out`.
+    #[inline]
     pub fn header_length(self, data_out: &[u8]) -> Result<usize, Sense> {
         let length = match self {
             Self::Contiguous => Some(0),

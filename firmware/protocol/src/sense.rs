@@ -39,6 +39,7 @@ pub struct Sense {
 
 impl Sense {
     /// Sense with the standard code and field pointer of `cause`.
+    #[inline]
     pub fn new(cause: Cause) -> Self {
         Self {
             cause,
@@ -52,16 +53,19 @@ impl Sense {
     }
 
     /// Points at a byte of the CDB.
+    #[inline]
     pub fn at(self, field: u16) -> Self {
         Self { field: Some(field), ..self }
     }
 
     /// Sets [`Self::detail`].
+    #[inline]
     pub fn with_detail(self, detail: u64) -> Self {
         Self { detail, ..self }
     }
 
     /// Names the object, unless one is named already.
+    #[inline]
     pub fn about(self, object: ObjectId) -> Self {
         Self { object: self.object.or(Some(object)), ..self }
     }
@@ -73,6 +77,7 @@ impl Sense {
 }
 
 impl From<Cause> for Sense {
+    #[inline]
     fn from(cause: Cause) -> Self {
         Self::new(cause)
     }

@@ -13,12 +13,14 @@ use crate::{Cause, ObjectId, Sense, Writer};
 pub const MAX_MESSAGE: usize = 128;
 
 /// Appends a message.
+#[inline]
 pub fn put<T: Serialize>(out: &mut Writer<'_>, message: &T) {
     let mut buffer = [0; MAX_MESSAGE];
     out.put(postcard::to_slice(message, &mut buffer).expect("every message fits MAX_MESSAGE"));
 }
 
 /// Takes a message off the front of `bytes`.
+#[inline]
 pub fn take<T: DeserializeOwned>(bytes: &mut &[u8]) -> Result<T, Sense> {
     let (message, rest) =
         postcard::take_from_bytes(bytes).map_err(|_| Cause::MalformedParameters)?;

@@ -81,6 +81,7 @@ impl Region {
     }
 
     /// The records `first..=last` of a fork.
+    #[inline]
     pub fn records(fork: ForkId, first: u64, last: u64) -> Self {
         Self { first: Address { fork, record: first }, last: Address { fork, record: last } }
     }
@@ -94,6 +95,7 @@ impl Region {
     }
 
     /// What is left of this region behind `passed`, if anything.
+    #[inline]
     pub fn after(self, passed: Address) -> Option<Self> {
         if passed >= self.last {
             return None;

@@ -22,6 +22,7 @@ impl<'a> From<&'a Key> for KeyBytes<'a> {
 }
 
 impl KeyBytes<'_> {
+    #[inline]
     pub fn key(self) -> Result<Key> {
         sound(!self.0.is_empty() && self.1 <= Position::END)?;
         Ok(Key { name: Name::from_bytes(self.0)?, position: self.1 })

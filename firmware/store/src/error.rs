@@ -78,11 +78,12 @@ impl From<MediumError> for MountError {
 pub(crate) type Result<T, E = Error> = core::result::Result<T, E>;
 
 /// Turns the medium's report of damage into `damage`.
-pub(crate) fn or_damage(read: Result<(), MediumError>, damage: Error) -> Result<()> {
+pub(crate) fn or_damage<T>(read: Result<T, MediumError>, damage: Error) -> Result<T> {
     read.map_err(|error| if error == MediumError::Damaged { damage } else { error.into() })
 }
 
 /// Holds for all metadata that the store wrote itself.
+#[inline]
 pub(crate) fn sound(condition: bool) -> Result<()> {
     if condition { Ok(()) } else { Err(Error::DamagedMetadata) }
 }

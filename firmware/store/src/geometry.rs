@@ -30,7 +30,7 @@ pub struct Layout {
 impl Layout {
     /// What suits a disk of `size` bytes.
     pub fn for_disk(size: u64) -> Self {
-        let journal_size = (size / 64).clamp(64 << 10, 16 << 20).next_multiple_of(4096) as u32;
+        let journal_size = (size / 64).clamp(64 << 10, MAX_JOURNAL).next_multiple_of(4096) as u32;
         Self { block_size: 4096, journal_size }
     }
 

@@ -11,103 +11,47 @@ use crate::{Address, ForkId, Region};
 pub const MAX_NAME: usize = 29;
 
 /// A [`ForkId`] as bytes that sort as it does. Numbers drop their leading zero bytes.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Name {
-    /// Zero past `length`, with room to store any number as a whole word.
-    bytes: [u8; MAX_NAME + 2],
-    length: u8,
-}
-
-/// A name as two numbers that sort as it does: its padded bytes, then its length.
-pub type Rank = (u128, u128);
-
-/// The rank of the name that is the first `length` bytes, at most [`MAX_NAME`], of `bytes`.
 ///
-/// Searches do little else, and calls of `memcmp` would be much of their time.
-#[inline]
-pub fn rank(bytes: &[u8], length: u8) -> Rank {
-    let mut copy = [0; 32];
-    let padded = bytes.first_chunk().unwrap_or_else(|| {
-        copy[..bytes.len()].copy_from_slice(bytes);
-        &copy
-    });
-    let word = |at: usize| {
-        let kept = u32::from(length).saturating_sub(at as u32) * 8;
-        let word = u128::from_be_bytes(core::array::from_fn(|index| padded[at + index]));
-        word & !u128::MAX.unbounded_shr(kept)
-    };
-    (word(0), word(16) | u128::from(length))
-}
-
-impl Ord for Name {
-    #[inline]
-    fn cmp(&self, other: &Self) -> Ordering {
-        self.rank().cmp(&other.rank())
-    }
-}
-
-impl PartialOrd for Name {
-    #[inline]
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
+/// Zeros follow them, with room to store any number as a whole word, and last comes their length.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Name([u8; 32]);
 
 impl Name {
+    #[inline]
     pub fn from_bytes(bytes: &[u8]) -> Result<Self> {
         sound(bytes.len() <= MAX_NAME)?;
-        Ok(Self::from_rank(rank(bytes, bytes.len() as u8)))
-    }
-
-    #[inline]
-    pub fn from_rank((high, low): Rank) -> Self {
-        let [bytes @ .., length]: [u8; 32] =
-            zerocopy::transmute!([high, low].map(u128::to_be_bytes));
-        Self { bytes, length }
-    }
-
-    #[inline]
-    pub fn rank(&self) -> Rank {
-        let byte = |index| *self.bytes.get(index).unwrap_or(&self.length);
-        let word = |at: usize| u128::from_be_bytes(core::array::from_fn(|index| byte(at + index)));
-        (word(0), word(16))
+        let mut name = [0; 32];
+        name[..bytes.len()].copy_from_slice(bytes);
+        name[31] = bytes.len() as u8;
+        Ok(Self(name))
     }
 
     #[inline]
     pub fn bytes(&self) -> &[u8] {
-        &self.bytes[..self.length.into()]
+        &self.0[..self.0[31].into()]
     }
 
     pub fn fork(&self) -> Result<ForkId> {
         decode(self.bytes()).ok_or(Error::DamagedMetadata)
-    }
-
-    #[inline]
-    fn push_byte(&mut self, byte: u8) {
-        self.bytes[usize::from(self.length)] = byte;
-        self.length += 1;
-    }
-
-    #[inline]
-    fn push_number(&mut self, number: u64) {
-        let dropped = number.leading_zeros() / 8;
-        self.push_byte(8 - dropped as u8);
-        let digits = number.unbounded_shl(8 * dropped).to_be_bytes();
-        self.bytes[self.length.into()..][..8].copy_from_slice(&digits);
-        self.length += 8 - dropped as u8;
     }
 }
 
 impl From<ForkId> for Name {
     #[inline]
     fn from(id: ForkId) -> Self {
-        let mut name = Self::default();
-        name.push_byte(id.realm);
-        name.push_number(id.container);
-        name.push_number(id.object);
-        name.push_byte(id.space);
-        name.push_number(id.fork);
-        name
+        let put_number = |bytes: &mut [u8; 32], at: usize, number: u64| {
+            let dropped = number.leading_zeros() / 8;
+            bytes[at] = 8 - dropped as u8;
+            bytes[at + 1..][..8].copy_from_slice(&number.unbounded_shl(8 * dropped).to_be_bytes());
+            at + 9 - dropped as usize
+        };
+        let mut bytes = [0; 32];
+        bytes[0] = id.realm;
+        let at = put_number(&mut bytes, 1, id.container);
+        let at = put_number(&mut bytes, at, id.object);
+        bytes[at] = id.space;
+        bytes[31] = put_number(&mut bytes, at + 1, id.fork) as u8;
+        Self(bytes)
     }
 }
 
@@ -144,6 +88,7 @@ impl Position {
     pub const END: Self = Self(1 << 96);
 
     /// `record` may be 2^64, which is [`Self::END`].
+    #[inline]
     pub fn new(record: u128, byte: u32) -> Self {
         Self(record.min(1 << 65) << 32 | u128::from(byte))
     }
@@ -159,14 +104,17 @@ impl Position {
     }
 
     /// The record, which for [`Self::END`] is 2^64.
+    #[inline]
     pub fn wide_record(self) -> u128 {
         self.0 >> 32
     }
 
+    #[inline]
     pub fn record(self) -> u64 {
         self.wide_record() as u64
     }
 
+    #[inline]
     pub fn byte(self) -> u32 {
         self.0 as u32
     }
@@ -214,13 +162,32 @@ impl From<Position> for (u128, u32) {
 }
 
 /// The default key, with its empty name, sorts before every fork.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Key {
     pub name: Name,
     pub position: Position,
 }
 
+impl Ord for Key {
+    /// Most keys that meet have one name, and that is quick to tell.
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        match self.name == other.name {
+            true => self.position.cmp(&other.position),
+            false => self.name.cmp(&other.name),
+        }
+    }
+}
+
+impl PartialOrd for Key {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
 impl Key {
+    #[inline]
     pub fn at(self, position: Position) -> Self {
         Self { position, ..self }
     }

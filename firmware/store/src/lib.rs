@@ -40,7 +40,7 @@ pub use address::{Address, ForkId, Region};
 pub use check::{Cursor, Finding, Stretch};
 pub use error::{Error, MountError};
 pub use geometry::{Layout, MIN_MEDIUM, MIN_MEMORY};
-pub use medium::{Indirect, Medium, MediumError, Wear};
+pub use medium::{Check, Indirect, Medium, MediumError, Wear};
 pub use preallocation::{Placement, Policy, Preallocation};
 pub use read::Run;
 #[cfg(feature = "sabotage")]

@@ -49,6 +49,9 @@ pub struct Wear {
     pub repaired_bits: u64,
 }
 
+/// See [`Medium::read_checked`].
+pub type Check<'a> = &'a (dyn Fn(usize, &[u8]) -> bool + Sync);
+
 /// Persistent bytes.
 ///
 /// The store writes whole blocks, except that it appends to its journal in multiples of four bytes
@@ -65,6 +68,17 @@ pub trait Medium {
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), MediumError>;
     /// Returns once all earlier writes would survive a power cut.
     fn flush(&mut self) -> Result<(), MediumError>;
+
+    /// As [`Self::read`], and returns whether all of it passes `check`. That takes a part and its
+    /// place in `buffer`, a multiple of 4 KiB, so a medium may read and check several at a time.
+    fn read_checked(
+        &mut self,
+        offset: u64,
+        buffer: &mut [u8],
+        check: Check<'_>,
+    ) -> Result<bool, MediumError> {
+        self.read(offset, buffer).map(|()| check(0, buffer))
+    }
 
     /// Whether the medium is a log, as flash under a translation layer is. It then promises more:
     /// a power cut keeps writes in order and tears one only between blocks, and damage reads as
@@ -113,6 +127,15 @@ impl<P: DerefMut<Target: Medium>> Medium for Indirect<P> {
 
     fn flush(&mut self) -> Result<(), MediumError> {
         self.0.flush()
+    }
+
+    fn read_checked(
+        &mut self,
+        offset: u64,
+        buffer: &mut [u8],
+        check: Check<'_>,
+    ) -> Result<bool, MediumError> {
+        self.0.read_checked(offset, buffer, check)
     }
 
     fn is_log(&self) -> bool {

@@ -106,12 +106,14 @@ impl<'m, M: Medium> Pages<'m, M> {
         (self.free, self.fresh, self.epoch, self.births) = (Chain::ZERO, 0, epoch, 0);
     }
 
+    #[inline]
     pub fn get(&mut self, pointer: Pointer, validator: Validator) -> Result<&[u8]> {
         let frame = self.fetch(pointer, validator)?;
         Ok(self.page(frame))
     }
 
     /// A page of the present epoch, to be changed.
+    #[inline]
     pub fn modify(&mut self, pointer: Pointer, validator: Validator) -> Result<&mut [u8]> {
         sound(pointer.epoch() == self.epoch)?;
         let frame = self.fetch(pointer, validator)?;
@@ -179,11 +181,44 @@ impl<'m, M: Medium> Pages<'m, M> {
         Ok(filled)
     }
 
-    /// Writes all dirty pages, without flushing.
-    pub fn write_dirty(&mut self) -> Result<()> {
-        (0..self.fresh).try_for_each(|frame| self.write_back(frame))
+    /// Writes all dirty pages, without flushing. Neighbours go together, through `buffer`.
+    pub fn write_dirty(&mut self, buffer: &mut [u8]) -> Result<()> {
+        let size = self.geometry.block_size;
+        for frame in 0..self.fresh {
+            let mut first = self.frames[frame].block.get();
+            while self.frames[frame].dirty != 0 && self.find_dirty(first - 1).is_some() {
+                first -= 1;
+            }
+            while self.frames[frame].dirty != 0 {
+                let mut end = first;
+                for copy in buffer.chunks_exact_mut(size) {
+                    let Some(neighbour) = self.find_dirty(end) else { break };
+                    copy.copy_from_slice(self.seal(neighbour));
+                    end += 1;
+                }
+                let length = (end - first) as usize * size;
+                self.medium.write(self.geometry.offset(first), &buffer[..length])?;
+                for block in first..end {
+                    self.find(block).into_iter().for_each(|written| self.frames[written].dirty = 0);
+                }
+                first = end;
+            }
+        }
+        Ok(())
     }
 
+    fn find_dirty(&self, block: u64) -> Option<usize> {
+        self.find(block).filter(|frame| self.frames[*frame].dirty != 0)
+    }
+
+    /// Gives a page its checksum.
+    fn seal(&mut self, frame: usize) -> &[u8] {
+        let checksum = self.checksum(frame, self.frames[frame].block.get());
+        self.page(frame)[..4].copy_from_slice(&checksum);
+        self.page(frame)
+    }
+
+    #[inline]
     fn page(&mut self, frame: usize) -> &mut [u8] {
         let size = self.geometry.block_size;
         &mut self.contents[frame * size..][..size]
@@ -196,10 +231,14 @@ impl<'m, M: Medium> Pages<'m, M> {
         hasher.finalize().to_le_bytes()
     }
 
+    #[inline]
     fn bucket(&self, block: u64) -> usize {
-        (block.wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32) as usize & (self.buckets.len() - 1)
+        // Nodes come in runs of blocks. Their buckets stay together, and so in the processor's cache.
+        let run = (block >> 6).wrapping_mul(0x9e37_79b9_7f4a_7c15) >> 32;
+        (run + block) as usize & (self.buckets.len() - 1)
     }
 
+    #[inline]
     fn find(&self, block: u64) -> Option<usize> {
         let mut frame = index(self.buckets[self.bucket(block)])?;
         while self.frames[frame].block != block {
@@ -271,10 +310,9 @@ impl<'m, M: Medium> Pages<'m, M> {
     fn write_back(&mut self, frame: usize) -> Result<()> {
         if self.frames[frame].dirty != 0 {
             let (block, size) = (self.frames[frame].block.get(), self.geometry.block_size);
-            let checksum = self.checksum(frame, block);
-            let page = &mut self.contents[frame * size..][..size];
-            page[..4].copy_from_slice(&checksum);
-            self.medium.write(self.geometry.offset(block), page)?;
+            self.seal(frame);
+            self.medium
+                .write(self.geometry.offset(block), &self.contents[frame * size..][..size])?;
             self.frames[frame].dirty = 0;
         }
         Ok(())
@@ -309,6 +347,7 @@ fn chain(frame: usize) -> Chain {
     (frame as u32 + 1).into()
 }
 
+#[inline]
 fn index(chain: Chain) -> Option<usize> {
     (chain.get() as usize).checked_sub(1)
 }

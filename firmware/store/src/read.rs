@@ -199,9 +199,12 @@ fn read_blocks<M: Medium>(
 ) -> Result<()> {
     let size = pages.geometry.block_size;
     pages.geometry.check_blocks(first, (out.len() / size) as u64)?;
-    or_damage(pages.medium.read(pages.geometry.offset(first), out), Error::DamagedData)?;
-    let intact = out.chunks(size).zip(checksums).all(|(block, sum)| piece::checksum(block) == *sum);
-    if intact { Ok(()) } else { Err(Error::DamagedData) }
+    let check = |at: usize, part: &[u8]| {
+        let mut blocks = part.chunks(size).zip(&checksums[at / size..]);
+        blocks.all(|(block, sum)| piece::checksum(block) == *sum)
+    };
+    let read = pages.medium.read_checked(pages.geometry.offset(first), out, &check);
+    if or_damage(read, Error::DamagedData)? { Ok(()) } else { Err(Error::DamagedData) }
 }
 
 /// Verifies all blocks of a piece, reading as many at a time as `buffer` holds.

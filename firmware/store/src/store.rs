@@ -10,9 +10,12 @@ use crate::tree::Tree;
 use crate::{Layout, Medium, MediumError, MountError, Preallocation, Region, Wear};
 
 /// A flush is forced after this many data blocks, which bounds what recovery has to verify.
-const MAX_UNFLUSHED_BLOCKS: u64 = 1 << 16;
+const MAX_UNFLUSHED_BLOCKS: u64 = 1 << 17;
 /// An abort that replays more bytes of journal checkpoints, so that the next one need not.
 const CHEAP_REPLAY: u64 = 32 << 10;
+/// A checkpoint pays once it frees this many blocks in all, and this many for each that it writes.
+const MIN_RECYCLED: u64 = 1 << 13;
+const RECYCLED_PER_PAGE: u64 = 64;
 /// The nodes that a small transaction is expected to copy or add.
 const USUAL_NODES: u64 = 16;
 /// A log moves removed data around until it is freed, so each transaction frees this many nodes.
@@ -239,6 +242,15 @@ impl<'m, M: Medium> Store<'m, M> {
         Ok(self.tree.has_garbage())
     }
 
+    /// Checkpoints if that costs little beside the space that it frees, so that overwrites go back
+    /// to the same part of the medium instead of all over it. No transaction may be open.
+    pub fn recycle(&mut self) -> Result<()> {
+        self.restore()?;
+        let (released, pages) = (self.tree.space.released(), self.tree.pages());
+        let pays = released >= MIN_RECYCLED.max(RECYCLED_PER_PAGE * pages.births as u64);
+        if pays && self.check_writable().is_ok() { self.checkpoint(true) } else { Ok(()) }
+    }
+
     /// Makes all space that was given up available, and returns whether there was any. Worth
     /// calling before a transaction that ran out of room midway is tried again.
     pub fn free_all(&mut self) -> Result<bool> {
@@ -378,7 +390,7 @@ impl<'m, M: Medium> Store<'m, M> {
         self.restore()?;
         self.check_writable()?;
         // A cut up to the end of this flush leaves the last checkpoint and its journal whole.
-        self.tree.pages().write_dirty()?;
+        self.tree.pages().write_dirty(self.journal.scratch())?;
         if !self.skips_barrier() {
             self.flush_medium()?;
         }

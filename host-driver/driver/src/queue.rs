@@ -144,6 +144,12 @@ impl<H: Hal> RequestQueue<H> {
         Ok(())
     }
 
+    /// The bytes of the requests in flight, without those of the largest.
+    pub fn backlog(&self) -> usize {
+        let sizes = self.in_flight.iter().flatten().map(|it| it.parts[0].len() + it.parts[1].len());
+        sizes.clone().sum::<usize>() - sizes.max().unwrap_or(0)
+    }
+
     /// Whether [`Self::complete`] would return a slot.
     pub fn has_answer(&self) -> bool {
         self.ring.can_pop()

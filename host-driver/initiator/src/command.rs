@@ -48,6 +48,7 @@ pub(crate) struct Command<'a> {
 }
 
 impl<'a> Command<'a> {
+    #[inline]
     pub(crate) fn new(action: Action, id: ObjectId) -> Self {
         use Action::*;
         let only_looks = matches!(
@@ -74,6 +75,7 @@ impl<'a> Command<'a> {
         self
     }
 
+    #[inline]
     pub(crate) fn length(mut self, length: u64) -> Self {
         self.cdb.length.set(length);
         self
@@ -85,6 +87,7 @@ impl<'a> Command<'a> {
     }
 
     /// Opens data-out with a continuation, or with a vendor command's parameters.
+    #[inline]
     pub(crate) fn parameters(mut self, prefix: &'a [u8]) -> Self {
         // What would wrap fits no transport, and is never sent.
         self.cdb.extension.set(prefix.len() as u32);
@@ -95,6 +98,7 @@ impl<'a> Command<'a> {
         Self { data, ..self.length(data.len() as u64) }
     }
 
+    #[inline]
     pub(crate) fn allocating(self, allocation: usize) -> Self {
         Self { allocation, ..self.length(allocation as u64) }
     }
@@ -112,6 +116,7 @@ impl<'a> Command<'a> {
         Self { set, ..self }
     }
 
+    #[inline]
     pub(crate) fn last(self, last: bool) -> Self {
         Self { carries_riders: last, ..self }
     }
@@ -369,6 +374,7 @@ pub(crate) struct Message {
 }
 
 impl Message {
+    #[inline]
     pub(crate) fn new(message: &impl Serialize) -> Self {
         let mut buffer = [0; vendor::MAX_MESSAGE];
         let mut out = Writer::new(&mut buffer);

@@ -284,6 +284,7 @@ impl Osd {
     }
 }
 
+#[inline]
 pub(crate) fn records_command<'a>(
     container: u64,
     parameters: &'a [u8],

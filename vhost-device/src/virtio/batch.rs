@@ -18,7 +18,8 @@ pub struct Batch<'a> {
     ring: MutexGuard<'a, VringState>,
     memory: &'a GuestMemoryMmap,
     requests: VecDeque<DescriptorChain<&'a GuestMemoryMmap>>,
-    unannounced: bool,
+    /// The answers since the last interrupt.
+    unannounced: usize,
     broken: bool,
 }
 
@@ -45,7 +46,7 @@ impl<'a> Batch<'a> {
         // A used ring that cannot be written is reported with the first answer.
         let _ = ring.get_queue_mut().disable_notification(memory);
         let requests = VecDeque::new();
-        let mut batch = Self { index, ring, memory, requests, unannounced: false, broken: false };
+        let mut batch = Self { index, ring, memory, requests, unannounced: 0, broken: false };
         batch.refill(nexus);
         Some(batch)
     }
@@ -86,15 +87,23 @@ impl<'a> Batch<'a> {
 
     pub fn finish(&mut self, head: u16, len: usize, nexus: &mut Nexus) {
         match self.ring.get_queue_mut().add_used(self.memory, head, len as u32) {
-            Ok(()) => self.unannounced = true,
+            Ok(()) => self.unannounced += 1,
             Err(error) => nexus.report(format_args!("queue {} is broken: {error}", self.index)),
+        }
+    }
+
+    /// As [`Self::notify`], once as much is answered as waits. That saves most interrupts, and
+    /// leaves the driver time to send more.
+    pub fn notify_in_time(&mut self) {
+        if self.unannounced >= self.requests.len() {
+            self.notify();
         }
     }
 
     /// Interrupts the driver, if there are new answers and it wants that.
     pub fn notify(&mut self) {
         let queue = self.ring.get_queue_mut();
-        if !std::mem::take(&mut self.unannounced)
+        if std::mem::take(&mut self.unannounced) == 0
             || !queue.needs_notification(self.memory).unwrap_or(true)
         {
             return;

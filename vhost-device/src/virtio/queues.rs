@@ -150,6 +150,7 @@ impl<'a> Round<'_, 'a> {
                     }
                 }
             }
+            self.batches[position].notify();
         }
         worked
     }
@@ -159,7 +160,7 @@ impl<'a> Round<'_, 'a> {
             self.unflushed.push((position, head, reply));
         } else {
             self.batches[position].finish(head, reply.write(), self.nexus);
-            self.batches[position].notify();
+            self.batches[position].notify_in_time();
         }
     }
 

@@ -102,7 +102,7 @@ impl<'a> Setting<'a> {
 impl<M: Medium> Task<'_, '_, M> {
     /// Sets what the command asks for on its subject.
     pub fn set_attributes(&mut self) -> Result<()> {
-        if self.command.sets().next().is_none() {
+        if !self.command.has_sets() {
             return Ok(());
         }
         let object = self.catalog.any(self.subject)?;

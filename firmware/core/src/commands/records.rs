@@ -14,6 +14,7 @@ use crate::refusal::{Refusal, Result, ensure};
 use crate::task::Task;
 
 /// What any operation covers and demands, and whether it changes anything.
+#[inline]
 fn outline(operation: Operation) -> Result<(Scope, Condition, bool)> {
     match operation {
         Operation::Read { records, condition, .. } => {
@@ -32,6 +33,7 @@ fn count(records: Records) -> u128 {
 }
 
 /// The part of `records` before the record at which UNTIL stopped, if there is any.
+#[inline]
 fn before(records: Records, stopped: Option<Position>) -> Option<Records> {
     let last = stopped.map_or(Some(records.last), |stopped| stopped.record.checked_sub(1))?;
     (last >= records.first).then_some(Records { last, ..records })
@@ -47,7 +49,9 @@ impl<'a, M: Medium> Task<'a, '_, M> {
     }
 
     pub fn batch(&mut self, reply: &mut Writer<'_>) -> Result<()> {
-        let operations = self.command.operations();
+        let mut later = self.command.operations();
+        // Most batches have one operation, which is thus decoded only once.
+        let operations = later.next().into_iter().chain(later);
         let (total, mut data) = self.check_batch(operations.clone())?;
         if total > 1 {
             self.refuse_sure_conflicts(operations.clone())?;

@@ -14,6 +14,7 @@ const MAX: u64 = u64::MAX;
 /// Records of one container, in the order of object, fork and record.
 pub type Span = RangeInclusive<Position>;
 
+#[inline]
 pub fn span(scope: Scope) -> Span {
     let (first, last) = match scope {
         Scope::Container => ((0, 0, 0), (MAX, MAX, MAX)),

@@ -177,7 +177,9 @@ impl<M: Medium> Gate<'_, M> {
     }
 
     pub fn reclaim(&mut self, steps: usize) -> Result<bool> {
-        Ok(self.catalog.store.reclaim(steps)?)
+        let more = self.catalog.store.reclaim(steps)?;
+        self.catalog.store.recycle()?;
+        Ok(more)
     }
 
     pub fn free_all(&mut self) -> bool {

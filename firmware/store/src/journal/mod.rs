@@ -128,6 +128,11 @@ impl<'m> Journal<'m> {
         Reader::new(self.geometry, self.seed, self.buffer)
     }
 
+    /// Lends the buffer: no entry may be open, except one that a checkpoint is to commit.
+    pub fn scratch(&mut self) -> &mut [u8] {
+        self.buffer
+    }
+
     /// Adds to the open entry.
     pub fn push(&mut self, medium: &mut impl Medium, change: &Change<'_>) -> Result<()> {
         let longest = max_fragment(&self.geometry);

@@ -22,6 +22,8 @@ use crate::pages::{Pages, carve};
 
 /// Nodes and shared data fill the lowest holes, taking up to this many blocks of one at a time.
 const HOLE_FILL: u64 = 256;
+/// Shared data passes over shorter holes while there are others, so that a disk gets it in order.
+const SHARED_RUN: u64 = 64;
 const NODES: usize = 0;
 const SHARED: usize = 1;
 const FIRST_OBJECT: usize = 2;
@@ -201,7 +203,8 @@ impl<'m, M: Medium> Space<'m, M> {
 
     fn refill(&mut self, slot: usize, stream: Stream, needed: u64) -> Result<()> {
         let (sought, most, goal) = match stream {
-            Stream::Nodes | Stream::Shared => (needed, needed.max(HOLE_FILL), None),
+            Stream::Nodes => (needed, needed.max(HOLE_FILL), None),
+            Stream::Shared => (needed.max(SHARED_RUN), needed.max(HOLE_FILL), None),
             Stream::Object { granule, goal, .. } => {
                 (granule.max(needed), granule.max(needed), goal)
             }

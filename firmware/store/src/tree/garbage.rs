@@ -67,9 +67,10 @@ impl<M: Medium> Tree<'_, M> {
         if children.is_empty() {
             return Ok(());
         }
-        let bytes = self.node(branch, level)?.usage(children.clone())?.bytes;
+        let unused_base = Key::default();
+        let bytes = self.node(branch, level)?.usage(children.clone(), &unused_base)?.bytes;
         self.roots.garbage_bytes = self.roots.garbage_bytes.saturating_add(bytes);
-        let (holder, unused_base) = (self.create(level)?, Key::default());
+        let holder = self.create(level)?;
         self.copy_entries((branch, &unused_base), children.clone(), (holder, &unused_base))?;
         self.modify(branch)?.remove(children);
         self.push_garbage(holder)

@@ -18,8 +18,8 @@ impl<M: Medium> Tree<'_, M> {
         let Step { pointer, base, index } = self.path[0];
         let leaf = self.node(pointer, 0)?;
         let replaces = leaf.key(index, &base) == *key;
-        let old = leaf.usage(index..index + usize::from(replaces))?;
-        let new = Usage::of_entry(key.name.bytes(), key.position.byte(), value, block_size)?;
+        let old = leaf.usage(index..index + usize::from(replaces), &base)?;
+        let new = Usage::of_entry(key, value, block_size)?;
         self.own_path(new.minus(old))?;
         if !replaces {
             return self.insert_at(0, index + 1, key, value);
@@ -41,17 +41,17 @@ impl<M: Medium> Tree<'_, M> {
         let mut leaf = self.modify(pointer)?;
         let next = if index + 1 < leaf.count() { Some(leaf.key(index + 1, &base)) } else { upper };
         let limit = next.filter(|it| it.name == last.name).map_or(Position::END, |it| it.position);
-        let (filled, first) = (leaf.filled(), index);
+        let (mut growth, overhead) = (Usage::default(), Usage::of_inline_entry(last, 0));
         while let Some(Stretch { start, end, value }) = stretches.peek()?
             && end <= limit
-            && value[0].len() + value[1].len() <= longest
-            && leaf.insert_if_room(index + 1, &base, &last.at(start), value)
+            && let size = value[0].len() + value[1].len()
+            && size <= longest
+            && leaf.insert(index + 1, &base, &last.at(start), value)
         {
             index += 1;
+            growth = growth.plus(overhead).plus(Usage { bytes: size as u64, counted: 0 });
             stretches.pass(end);
         }
-        let counted = if crate::key::is_counted(last.name.bytes()) { index - first } else { 0 };
-        let growth = Usage { bytes: (leaf.filled() - filled) as u64, counted: counted as u64 };
         self.own_path(growth)
     }
 
@@ -62,9 +62,9 @@ impl<M: Medium> Tree<'_, M> {
         self.own_path(Usage::default())?;
         self.path_valid = false;
         for level in 0..=usize::from(self.roots.level) {
-            let Step { pointer, index, .. } = self.path[level];
+            let Step { pointer, index, base } = self.path[level];
             let mut node = self.modify(pointer)?;
-            node.move_records(index + 1..node.count(), &from.name, distance);
+            node.move_records(index + 1..node.count(), &base, &from.name, distance);
         }
         Ok(())
     }
@@ -99,8 +99,7 @@ impl<M: Medium> Tree<'_, M> {
     fn insert_at(&mut self, level: usize, index: usize, key: &Key, value: &[u8]) -> Result<()> {
         let Step { pointer, base, .. } = self.path[level];
         let mut node = self.modify(pointer)?;
-        if node.has_room(key, value) {
-            node.insert(index, &base, key, value);
+        if node.insert(index, &base, key, [&[], value]) {
             return Ok(());
         }
 
@@ -123,12 +122,10 @@ impl<M: Medium> Tree<'_, M> {
         self.modify(pointer)?.remove(split..count);
         let (target, target_base, at) =
             if stays { (pointer, base, index) } else { (right, right_base, index - split) };
-        let mut target = self.modify(target)?;
-        sound(target.has_room(key, value))?;
-        target.insert(at, &target_base, key, value);
+        sound(self.modify(target)?.insert(at, &target_base, key, [&[], value]))?;
 
         let moved = self.node(right, level as u8)?;
-        let moved = Link::new(right, moved.usage(0..moved.count())?);
+        let moved = Link::new(right, moved.usage(0..moved.count(), &right_base)?);
         if level == usize::from(self.roots.level) {
             self.grow()?;
         }
@@ -143,7 +140,7 @@ impl<M: Medium> Tree<'_, M> {
             return Err(Error::Full);
         }
         let pointer = self.create(level)?;
-        self.modify(pointer)?.insert(0, &sentinel, &sentinel, old.as_bytes());
+        sound(self.modify(pointer)?.insert(0, &sentinel, &sentinel, [&[], old.as_bytes()]))?;
         (self.roots.root.pointer, self.roots.level) = (pointer, level);
         self.path[usize::from(level)] = Step { pointer, ..Step::default() };
         Ok(())

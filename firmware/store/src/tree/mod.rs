@@ -8,13 +8,15 @@
 
 mod garbage;
 mod insert;
+mod link;
 mod node;
 mod remove;
 mod verify;
 
 use core::ops::Range;
 
-pub use self::node::{Link, Usage, max_value};
+pub use self::link::{Link, Usage};
+pub use self::node::max_value;
 use self::node::{MAX_LEVELS, Node};
 use crate::Medium;
 use crate::error::{Error, Result, sound};
@@ -31,11 +33,13 @@ pub struct Entry {
     pub end: Position,
     pub piece: Piece,
     leaf: Pointer,
-    index: usize,
+    /// Where in the leaf its body starts and ends.
+    body: [u16; 2],
 }
 
 impl Entry {
     /// Whether the piece has anything at or behind `key`.
+    #[inline]
     pub fn reaches_past(&self, key: &Key) -> bool {
         self.key.at(self.end) > *key
     }
@@ -68,6 +72,8 @@ pub struct Tree<'m, M> {
     path_valid: bool,
     /// The first key behind the leaf of `path`; after a failed search, behind the damaged node.
     upper: Option<Key>,
+    /// The last question to [`Self::before`] and its answer, since a command often asks it again.
+    answered: Option<(Key, Entry)>,
     /// One block, for moving entries between nodes.
     scratch: &'m mut [u8],
 }
@@ -81,13 +87,14 @@ impl<'m, M: Medium> Tree<'m, M> {
             path: Default::default(),
             path_valid: false,
             upper: None,
+            answered: None,
             scratch,
         }
     }
 
     /// Returns to the state of a checkpoint.
     pub fn reset(&mut self, roots: Roots) {
-        (self.roots, self.path_valid) = (roots, false);
+        (self.roots, self.path_valid, self.answered) = (roots, false, None);
     }
 
     /// Makes a tree that holds only the sentinel.
@@ -96,8 +103,8 @@ impl<'m, M: Medium> Tree<'m, M> {
         Piece::PLACEHOLDER.encode(&[], &mut value)?;
         let pointer = self.create(0)?;
         let mut leaf = self.modify(pointer)?;
-        leaf.insert(0, &sentinel, &sentinel, &value);
-        let root = Link::new(pointer, leaf.usage(0..1)?);
+        sound(leaf.insert(0, &sentinel, &sentinel, [&[], &value]))?;
+        let root = Link::new(pointer, leaf.usage(0..1, &sentinel)?);
         self.reset(Roots { root, ..Roots::default() });
         Ok(())
     }
@@ -111,9 +118,17 @@ impl<'m, M: Medium> Tree<'m, M> {
     }
 
     /// The last piece that starts before `key`, which may be the sentinel.
+    #[inline]
     pub fn before(&mut self, key: &Key) -> Result<Entry> {
-        self.seek(key)?;
-        self.entry()
+        match &self.answered {
+            Some((question, entry)) if question == key => Ok(*entry),
+            _ => {
+                self.seek(key)?;
+                let entry = self.entry()?;
+                self.answered = Some((*key, entry));
+                Ok(entry)
+            }
+        }
     }
 
     /// The first piece that starts at or behind `key`.
@@ -122,6 +137,7 @@ impl<'m, M: Medium> Tree<'m, M> {
     }
 
     /// The first piece that has anything in `start..end`.
+    #[inline]
     pub fn first_overlap(&mut self, start: &Key, end: &Key) -> Result<Option<Entry>> {
         if start >= end {
             return Ok(None);
@@ -154,9 +170,10 @@ impl<'m, M: Medium> Tree<'m, M> {
         self.upper
     }
 
+    #[inline]
     pub fn body(&mut self, entry: &Entry) -> Result<&[u8]> {
-        let block_size = self.block_size();
-        Ok(Piece::decode(self.node(entry.leaf, 0)?.value(entry.index), block_size)?.1)
+        let [start, end] = entry.body.map(usize::from);
+        Ok(&self.node(entry.leaf, 0)?.0[start..end])
     }
 
     /// The usage of the pieces that start in `start..end`.
@@ -171,9 +188,9 @@ impl<'m, M: Medium> Tree<'m, M> {
     fn usage_before(&mut self, key: &Key) -> Result<Usage> {
         self.seek(key)?;
         (0..=self.roots.level).try_fold(Usage::default(), |sum, level| {
-            let Step { pointer, index, .. } = self.path[usize::from(level)];
+            let Step { pointer, index, base } = self.path[usize::from(level)];
             let whole = if level == 0 { index + 1 } else { index };
-            Ok(sum.plus(self.node(pointer, level)?.usage(0..whole)?))
+            Ok(sum.plus(self.node(pointer, level)?.usage(0..whole, &base)?))
         })
     }
 
@@ -208,13 +225,15 @@ impl<'m, M: Medium> Tree<'m, M> {
     }
 
     /// The entry that `path` points at.
+    #[inline]
     fn entry(&mut self) -> Result<Entry> {
         let block_size = self.block_size();
         let Step { pointer, ref base, index } = self.path[0];
         let leaf = read_node(&mut self.space.map.pages, pointer, 0)?;
-        let (key, (piece, _)) =
-            (leaf.key(index, base), Piece::decode(leaf.value(index), block_size)?);
-        Ok(Entry { key, end: piece.end(key.position)?, piece, leaf: pointer, index })
+        let (key, value) = (leaf.key(index, base), leaf.value_range(index));
+        let (piece, body) = Piece::decode(&leaf.0[value.clone()], block_size)?;
+        let body = [value.end - body.len(), value.end].map(|at| at as u16);
+        Ok(Entry { key, end: piece.end(key.position)?, piece, leaf: pointer, body })
     }
 
     fn node(&mut self, pointer: Pointer, level: u8) -> Result<Node<&[u8]>> {
@@ -222,7 +241,9 @@ impl<'m, M: Medium> Tree<'m, M> {
     }
 
     /// A node that is [owned](Self::own).
+    #[inline]
     fn modify(&mut self, pointer: Pointer) -> Result<Node<&mut [u8]>> {
+        self.answered = None;
         self.space.geometry().check_blocks(pointer.block(), 1)?;
         Ok(Node(self.pages().modify(pointer, node::is_valid)?))
     }
@@ -234,10 +255,13 @@ impl<'m, M: Medium> Tree<'m, M> {
     }
 
     /// Makes a node changeable, by moving it unless it was born in this epoch.
+    #[inline]
     fn own(&mut self, pointer: Pointer) -> Result<Pointer> {
-        if pointer.epoch() == self.pages().epoch {
-            return Ok(pointer);
-        }
+        if pointer.epoch() == self.pages().epoch { Ok(pointer) } else { self.relocate(pointer) }
+    }
+
+    fn relocate(&mut self, pointer: Pointer) -> Result<Pointer> {
+        self.answered = None;
         self.space.geometry().check_blocks(pointer.block(), 1)?;
         let block = self.space.allocate(Stream::Nodes, 1, 1)?.start;
         self.pages().relocate(pointer, node::is_valid, block)?;
@@ -269,8 +293,16 @@ impl<'m, M: Medium> Tree<'m, M> {
         let pages = &mut self.space.map.pages;
         self.scratch.copy_from_slice(any_node(pages, source)?.0);
         let mut target = Node(pages.modify(target, node::is_valid)?);
-        target.append(target_base, Node(self.scratch), source_base, entries);
-        Ok(())
+        target.append(target_base, Node(self.scratch), source_base, entries)
+    }
+
+    /// Stores the entries of an owned node relative to its `new` first key.
+    fn rebase(&mut self, pointer: Pointer, old: &Key, new: &Key) -> Result<()> {
+        let mut node = Node(self.space.map.pages.modify(pointer, node::is_valid)?);
+        let all = 0..node.count();
+        self.scratch.copy_from_slice(node.0);
+        node.remove(all.clone());
+        node.append(new, Node(self.scratch), old, all)
     }
 }
 
@@ -278,6 +310,7 @@ fn blocks_of(node: Pointer) -> Range<u64> {
     node.block()..node.block().saturating_add(1)
 }
 
+#[inline]
 fn any_node<'a, M: Medium>(
     pages: &'a mut Pages<'_, M>,
     pointer: Pointer,
@@ -287,6 +320,7 @@ fn any_node<'a, M: Medium>(
 }
 
 /// Levels fall by one with each link, so no damage can lead a descent in a circle.
+#[inline]
 fn read_node<'a, M: Medium>(
     pages: &'a mut Pages<'_, M>,
     pointer: Pointer,

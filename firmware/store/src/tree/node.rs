@@ -1,24 +1,23 @@
 //! The layout of a node.
 //!
-//! Entries lie in key order behind the header, and the offsets of their ends grow down from the
-//! end of the page. An entry is the length of its name, its record, its byte within the record,
-//! its name and its value. In a branch the value is a [`Link`], padded so that all entries have one
-//! size.
+//! Behind the header lies a *slot* for each entry, with its record and its place. The entries grow
+//! down from the end of the page, and all between is zeros. An entry is its name and its byte
+//! within the record, each only if the slot says so, and its value: in a branch, a [`Link`].
 //!
 //! A node's *base* is its first key, which its parent holds as the separator. Entries of the base's
-//! fork store their record relative to the base, so changing a separator moves all of that fork's
-//! entries below it.
+//! fork have no name, and store their record relative to the base. So changing a separator moves
+//! all of that fork's entries below it, and a search within a large fork reads only slots.
 
 use core::cmp::Ordering;
 use core::ops::Range;
 
-use zerocopy::little_endian::U64;
+use zerocopy::little_endian::{U16, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
-use crate::error::Result;
-use crate::key::{self, Key, MAX_NAME, Name, Position};
+use super::link::{Link, Usage};
+use crate::error::{Result, sound};
+use crate::key::{Key, MAX_NAME, Name, Position};
 use crate::pages::{PAGE_HEADER, Pointer};
-use crate::piece::Piece;
 
 const LEVEL_AT: usize = 4;
 const COUNT_AT: usize = 6;
@@ -28,118 +27,62 @@ const STREAK_AT: usize = PAGE_HEADER;
 const NEXT_AT: usize = STREAK_AT + 2;
 const HEADER: usize = NEXT_AT + size_of::<Pointer>();
 
-const SLOT: usize = 2;
-const RECORD: Range<usize> = 1..9;
-const BYTE: Range<usize> = 9..13;
-const NAME_AT: usize = 13;
+pub const SLOT: usize = size_of::<Slot>();
+const NAMED: u16 = 1 << 15;
+const HAS_BYTE: u16 = 1 << 14;
+const BYTE: usize = size_of::<u32>();
+const MAX_KEY: usize = 1 + MAX_NAME + BYTE;
 const LINK: usize = size_of::<Link>();
-const BRANCH_ENTRY: usize = NAME_AT + MAX_NAME + LINK;
+/// A branch counts each entry as this long, so that any separator can take the place of another.
+const BRANCH_ENTRY: usize = SLOT + MAX_KEY + LINK;
+/// The slots in a line of the processor's cache.
+const STRIDE: usize = 64 / SLOT;
 
 pub const MAX_LEVELS: usize = 16;
 
-/// What a part of the store holds.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Usage {
-    /// The bytes of the medium that it takes: its blocks, and its entries in the tree.
-    pub bytes: u64,
-    /// Its records in the space [`ForkId::COUNTED`](crate::ForkId::COUNTED).
-    pub counted: u64,
-}
-
-/// Sums wrap, so that a difference can be carried up a path as an addition.
-impl Usage {
-    pub(crate) fn plus(self, other: Self) -> Self {
-        let (bytes, counted) = (self.bytes, self.counted);
-        Self {
-            bytes: bytes.wrapping_add(other.bytes),
-            counted: counted.wrapping_add(other.counted),
-        }
-    }
-
-    pub(crate) fn minus(self, other: Self) -> Self {
-        let (bytes, counted) = (self.bytes, self.counted);
-        Self {
-            bytes: bytes.wrapping_sub(other.bytes),
-            counted: counted.wrapping_sub(other.counted),
-        }
-    }
-
-    /// What one leaf entry adds.
-    #[inline]
-    pub(crate) fn of_entry(
-        name: &[u8],
-        byte: u32,
-        value: &[u8],
-        block_size: usize,
-    ) -> Result<Self> {
-        let blocks = Piece::decode(value, block_size)?.0.blocks(block_size);
-        let entry = SLOT + NAME_AT + name.len() + value.len();
-        Ok(Self {
-            bytes: (blocks.end - blocks.start) * block_size as u64 + entry as u64,
-            counted: (byte == 0 && key::is_counted(name)).into(),
-        })
-    }
-}
-
-/// A child, and the sum of what lies under it.
-#[derive(
-    Clone,
-    Copy,
-    Debug,
-    Default,
-    PartialEq,
-    Eq,
-    FromBytes,
-    IntoBytes,
-    Immutable,
-    KnownLayout,
-    Unaligned,
-)]
+#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
-pub struct Link {
-    pub pointer: Pointer,
-    bytes: U64,
-    counted: U64,
+struct Slot {
+    record: U64,
+    /// Where the entry starts, with [`NAMED`] and [`HAS_BYTE`].
+    place: U16,
 }
 
-impl Link {
-    pub fn new(pointer: Pointer, usage: Usage) -> Self {
-        Self { pointer, bytes: usage.bytes.into(), counted: usage.counted.into() }
+impl Slot {
+    #[inline]
+    fn start(&self) -> usize {
+        (self.place.get() & !(NAMED | HAS_BYTE)).into()
     }
 
-    pub fn usage(&self) -> Usage {
-        Usage { bytes: self.bytes.get(), counted: self.counted.get() }
+    #[inline]
+    fn has(&self, flag: u16) -> bool {
+        self.place.get() & flag != 0
     }
 }
 
 /// The bytes of a node that entries and their slots can fill.
+#[inline]
 pub fn capacity(block_size: usize) -> usize {
     block_size - HEADER
 }
 
 /// The longest value. With entries of at most a quarter of a node, one split always makes room.
+#[inline]
 pub fn max_value(block_size: usize) -> usize {
-    capacity(block_size) / 4 - SLOT - NAME_AT - MAX_NAME
+    capacity(block_size) / 4 - SLOT - MAX_KEY
 }
 
 /// Whether a page's offsets and lengths are safe to follow.
 pub fn is_valid(page: &[u8]) -> bool {
     let node = Node(page);
-    let Some(slots) = page.len().checked_sub(node.count() * SLOT).filter(|at| *at >= HEADER) else {
-        return false;
-    };
-    usize::from(node.level()) < MAX_LEVELS
-        && (0..node.count()).all(|index| {
-            let (start, end) = (node.start(index), node.start(index + 1));
-            start < end && end <= slots && {
-                let name = usize::from(page[start]);
-                let value = (end - start).checked_sub(NAME_AT + name);
-                name <= MAX_NAME
-                    && match node.level() {
-                        0 => value.is_some_and(|value| value <= max_value(page.len())),
-                        _ => end - start == BRANCH_ENTRY,
-                    }
-            }
+    let (slots_end, is_leaf) = (HEADER + node.count() * SLOT, node.level() == 0);
+    let fits = node.count() * if is_leaf { SLOT } else { BRANCH_ENTRY } <= capacity(page.len());
+    let values = if is_leaf { 1..=max_value(page.len()) } else { LINK..=LINK };
+    fits && usize::from(node.level()) < MAX_LEVELS
+        && node.slots().iter().enumerate().all(|(index, slot)| {
+            (slots_end..node.end(index)).contains(&slot.start())
+                && (!slot.has(NAMED) || usize::from(page[slot.start()]) <= MAX_NAME)
+                && values.contains(&node.value_range(index).len())
         })
 }
 
@@ -147,81 +90,93 @@ pub fn is_valid(page: &[u8]) -> bool {
 #[derive(Clone, Copy)]
 pub struct Node<P>(pub P);
 
+#[inline]
 fn field<const N: usize>(bytes: &[u8]) -> [u8; N] {
     let mut field = [0; N];
     field.copy_from_slice(&bytes[..N]);
     field
 }
 
+/// The bytes that an entry with this key has before its value.
 #[inline]
-fn name_of(entry: &[u8]) -> &[u8] {
-    &entry[NAME_AT..][..entry[0].into()]
-}
-
-#[inline]
-fn stored_record(entry: &[u8]) -> u64 {
-    u64::from_le_bytes(field(&entry[RECORD]))
-}
-
-#[inline]
-fn byte_of(entry: &[u8]) -> u32 {
-    u32::from_le_bytes(field(&entry[BYTE]))
-}
-
-/// What to add to the stored records of entries called `name`.
-#[inline]
-fn origin(name: &Name, base: &Key) -> u64 {
-    if *name == base.name { base.position.record() } else { 0 }
-}
-
-#[inline]
-fn position_of(entry: &[u8], origin: u64) -> Position {
-    Position::new(stored_record(entry).wrapping_add(origin).into(), byte_of(entry))
-}
-
-#[inline]
-fn fill_entry(entry: &mut [u8], base: &Key, key: &Key, [front, back]: [&[u8]; 2]) {
-    let (name, back_at) = (key.name.bytes(), entry.len() - back.len());
-    let record = key.position.record().wrapping_sub(origin(&key.name, base));
-    entry[0] = name.len() as u8;
-    entry[RECORD].copy_from_slice(&record.to_le_bytes());
-    entry[BYTE].copy_from_slice(&key.position.byte().to_le_bytes());
-    entry[NAME_AT..][..name.len()].copy_from_slice(name);
-    entry[back_at - front.len()..back_at].copy_from_slice(front);
-    entry[back_at..].copy_from_slice(back);
+fn key_size(key: &Key, base: &Key) -> usize {
+    let name = if key.name == base.name { 0 } else { 1 + key.name.bytes().len() };
+    name + if key.position.byte() == 0 { 0 } else { BYTE }
 }
 
 impl<'a> Node<&'a [u8]> {
     #[inline]
     pub fn value(self, index: usize) -> &'a [u8] {
-        let entry = &self.0[self.start(index)..self.start(index + 1)];
-        &entry[NAME_AT + usize::from(entry[0])..]
+        &self.0[self.value_range(index)]
     }
 }
 
 impl<P: AsRef<[u8]>> Node<P> {
+    #[inline]
     fn page(&self) -> &[u8] {
         self.0.as_ref()
     }
 
+    #[inline]
     fn word(&self, at: usize) -> usize {
         u16::from_le_bytes(field(&self.page()[at..])).into()
     }
 
-    /// Where an entry starts, which is where the one before it ends.
-    fn start(&self, index: usize) -> usize {
-        if index == 0 { HEADER } else { self.word(self.page().len() - index * SLOT) }
+    #[inline]
+    fn slots(&self) -> &[Slot] {
+        <[Slot]>::ref_from_bytes(&self.page()[HEADER..][..self.count() * SLOT]).unwrap_or_default()
     }
 
-    fn entry(&self, index: usize) -> &[u8] {
-        &self.page()[self.start(index)..self.start(index + 1)]
+    #[inline]
+    fn slot(&self, index: usize) -> Slot {
+        zerocopy::transmute!(field::<SLOT>(&self.page()[HEADER + index * SLOT..]))
+    }
+
+    /// Where an entry ends, which is where the one before it starts.
+    #[inline]
+    fn end(&self, index: usize) -> usize {
+        index.checked_sub(1).map_or(self.page().len(), |earlier| self.slot(earlier).start())
+    }
+
+    /// The name that an entry holds, unless it is the base's.
+    #[inline]
+    fn name(&self, slot: &Slot) -> Option<&[u8]> {
+        slot.has(NAMED).then(|| &self.page()[slot.start() + 1..self.behind_name(slot)])
+    }
+
+    #[inline]
+    fn behind_name(&self, slot: &Slot) -> usize {
+        slot.start() + if slot.has(NAMED) { 1 + usize::from(self.page()[slot.start()]) } else { 0 }
+    }
+
+    #[inline]
+    fn byte(&self, slot: &Slot) -> u32 {
+        match slot.has(HAS_BYTE) {
+            true => u32::from_le_bytes(field(&self.page()[self.behind_name(slot)..])),
+            false => 0,
+        }
+    }
+
+    #[inline]
+    fn position(&self, slot: &Slot, base: &Key) -> Position {
+        let origin = if slot.has(NAMED) { 0 } else { base.position.record() };
+        Position::new(slot.record.get().wrapping_add(origin).into(), self.byte(slot))
+    }
+
+    /// Where in the page a value lies.
+    #[inline]
+    pub fn value_range(&self, index: usize) -> Range<usize> {
+        let slot = self.slot(index);
+        self.behind_name(&slot) + if slot.has(HAS_BYTE) { BYTE } else { 0 }..self.end(index)
     }
 
     /// Zero for a leaf.
+    #[inline]
     pub fn level(&self) -> u8 {
         self.page()[LEVEL_AT]
     }
 
+    #[inline]
     pub fn count(&self) -> usize {
         self.word(COUNT_AT)
     }
@@ -236,66 +191,89 @@ impl<P: AsRef<[u8]>> Node<P> {
     }
 
     /// How much of the [`capacity`] the entries before `index` fill.
+    #[inline]
     pub fn filled_before(&self, index: usize) -> usize {
-        self.start(index) - HEADER + index * SLOT
+        match self.level() {
+            0 => self.page().len() - self.end(index) + index * SLOT,
+            _ => index * BRANCH_ENTRY,
+        }
     }
 
+    #[inline]
     pub fn filled(&self) -> usize {
         self.filled_before(self.count())
     }
 
-    fn entry_size(&self, key: &Key, value: usize) -> usize {
-        if self.level() == 0 { NAME_AT + key.name.bytes().len() + value } else { BRANCH_ENTRY }
+    /// How much the entries would fill in a node whose base is `other`, which comes before them.
+    pub fn filled_under(&self, base: &Key, other: &Key) -> usize {
+        let gains_names = self.level() == 0 && base.name != other.name;
+        let unnamed = self.slots().iter().filter(|slot| gains_names && !slot.has(NAMED));
+        self.filled() + unnamed.count() * (1 + base.name.bytes().len())
     }
 
-    pub fn has_room(&self, key: &Key, value: &[u8]) -> bool {
-        self.filled() + SLOT + self.entry_size(key, value.len()) <= capacity(self.page().len())
-    }
-
+    #[inline]
     pub fn key(&self, index: usize, base: &Key) -> Key {
-        let entry = &self.page()[self.start(index)..];
-        let name = Name::from_rank(key::rank(&entry[NAME_AT..], entry[0]));
-        Key { name, position: position_of(entry, origin(&name, base)) }
+        let slot = self.slot(index);
+        let name =
+            self.name(&slot).map_or(base.name, |it| Name::from_bytes(it).unwrap_or_default());
+        Key { name, position: self.position(&slot, base) }
     }
 
+    #[inline]
     pub fn link(&self, index: usize) -> Link {
-        zerocopy::transmute!(field::<LINK>(&self.page()[self.start(index + 1) - LINK..]))
+        zerocopy::transmute!(field::<LINK>(&self.page()[self.end(index) - LINK..]))
     }
 
     /// How many keys are less than `key`.
+    #[inline]
     pub fn count_before(&self, key: &Key, base: &Key) -> usize {
-        let (name, origin) = (key.name.rank(), origin(&key.name, base));
-        let (mut low, mut high) = (0, self.count());
-        while low < high {
-            let middle = (low + high) / 2;
-            let entry = &self.page()[self.start(middle)..];
-            let order = key::rank(&entry[NAME_AT..], entry[0]).cmp(&name);
-            match order.then_with(|| position_of(entry, origin).cmp(&key.position)) {
-                Ordering::Less => low = middle + 1,
-                _ => high = middle,
-            }
+        let slots = self.slots();
+        let record = key.position.wide_record().checked_sub(base.position.wide_record());
+        if key.name == base.name
+            && slots.last().is_some_and(|last| !last.has(NAMED))
+            && let Some(Ok(record)) = record.map(u64::try_from)
+        {
+            // Unlike those of a binary search, these loads do not wait for each other's memory.
+            let is_less = |slot: &Slot| usize::from(slot.record.get() < record);
+            let lines = slots.as_chunks::<STRIDE>().0.iter().map(|line| is_less(&line[STRIDE - 1]));
+            let mut count = STRIDE * lines.sum::<usize>();
+            count += slots[count..].iter().take(STRIDE - 1).map(is_less).sum::<usize>();
+            let ties =
+                |slot: &&Slot| slot.record == record && self.byte(slot) < key.position.byte();
+            return count + slots[count..].iter().take_while(ties).count();
         }
-        low
+        self.count_before_among_names(key, base)
     }
 
-    pub fn usage(&self, mut entries: Range<usize>) -> Result<Usage> {
+    fn count_before_among_names(&self, key: &Key, base: &Key) -> usize {
+        let (name, order_of_base) = (key.name.bytes(), base.name.cmp(&key.name));
+        self.slots().partition_point(|slot| {
+            let order = self.name(slot).map_or(order_of_base, |own| own.cmp(name));
+            order.then_with(|| self.position(slot, base).cmp(&key.position)) == Ordering::Less
+        })
+    }
+
+    pub fn usage(&self, mut entries: Range<usize>, base: &Key) -> Result<Usage> {
         entries.try_fold(Usage::default(), |sum, index| {
             if self.level() > 0 {
                 return Ok(sum.plus(self.link(index).usage()));
             }
-            let (entry, value) = (self.entry(index), Node(self.page()).value(index));
-            Ok(sum.plus(Usage::of_entry(name_of(entry), byte_of(entry), value, self.page().len())?))
+            let (key, value) = (self.key(index, base), Node(self.page()).value(index));
+            Ok(sum.plus(Usage::of_entry(&key, value, self.page().len())?))
         })
     }
 }
 
 impl Node<&mut [u8]> {
+    #[inline]
     fn set_word(&mut self, at: usize, word: usize) {
         self.0[at..at + 2].copy_from_slice(&(word as u16).to_le_bytes());
     }
 
-    fn set_start(&mut self, index: usize, start: usize) {
-        self.set_word(self.0.len() - index * SLOT, start);
+    #[inline]
+    fn slots_mut(&mut self) -> &mut [Slot] {
+        let length = self.count() * SLOT;
+        <[Slot]>::mut_from_bytes(&mut self.0[HEADER..][..length]).unwrap_or_default()
     }
 
     pub fn set_level(&mut self, level: u8) {
@@ -306,96 +284,104 @@ impl Node<&mut [u8]> {
         self.0[NEXT_AT..HEADER].copy_from_slice(next.as_bytes());
     }
 
+    #[inline]
     pub fn set_link(&mut self, index: usize, link: Link) {
-        let end = self.start(index + 1);
+        let end = self.end(index);
         self.0[end - LINK..end].copy_from_slice(link.as_bytes());
     }
 
-    /// Needs [room](Self::has_room).
-    pub fn insert(&mut self, index: usize, base: &Key, key: &Key, value: &[u8]) {
-        let inserted = self.insert_if_room(index, base, key, [&[], value]);
-        debug_assert!(inserted);
-    }
-
-    /// The value is in two parts.
+    /// Returns false, unchanged, if there is no room. The value is in two parts.
     #[inline]
-    pub fn insert_if_room(
-        &mut self,
-        index: usize,
-        base: &Key,
-        key: &Key,
-        value: [&[u8]; 2],
-    ) -> bool {
-        let (count, size) = (self.count(), self.entry_size(key, value[0].len() + value[1].len()));
-        let (start, end) = (self.start(index), self.start(count));
-        if end + size + (count + 1) * SLOT > self.0.len() {
+    #[must_use]
+    pub fn insert(&mut self, index: usize, base: &Key, key: &Key, value: [&[u8]; 2]) -> bool {
+        let (count, size) = (self.count(), key_size(key, base) + value[0].len() + value[1].len());
+        let needed = if self.level() == 0 { SLOT + size } else { BRANCH_ENTRY };
+        if self.filled() + needed > capacity(self.0.len()) {
             return false;
         }
-        if index < count {
-            self.0.copy_within(start..end, start + size);
-        }
-        for later in (index..count + 1).rev() {
-            self.set_start(later + 1, self.start(later) + size);
-        }
+        let (end, lowest) = (self.end(index), self.end(count));
         self.set_word(COUNT_AT, count + 1);
         self.set_word(STREAK_AT, index + 1);
-        fill_entry(&mut self.0[start..start + size], base, key, value);
+        if index < count {
+            self.0.copy_within(lowest..end, lowest - size);
+            let slots = &mut self.slots_mut()[index..];
+            slots.copy_within(..count - index, 1);
+            slots[1..].iter_mut().for_each(|slot| slot.place -= size as u16);
+        }
+        self.fill(index, end - size, base, key, value);
         true
     }
 
     /// Replaces an entry by one of the same size. Returns false, unchanged, if the size differs.
     pub fn overwrite(&mut self, index: usize, base: &Key, key: &Key, value: &[u8]) -> bool {
-        let (start, end) = (self.start(index), self.start(index + 1));
-        let fits = end - start == self.entry_size(key, value.len());
+        let start = self.slot(index).start();
+        let fits = self.end(index) - start == key_size(key, base) + value.len();
         if fits {
-            fill_entry(&mut self.0[start..end], base, key, [&[], value]);
+            self.fill(index, start, base, key, [&[], value]);
         }
         fits
     }
 
-    pub fn remove(&mut self, entries: Range<usize>) {
-        let (count, removed) = (self.count(), entries.len());
-        let (start, end, last) =
-            (self.start(entries.start), self.start(entries.end), self.start(count));
-        self.0.copy_within(end..last, start);
-        for later in entries.end + 1..=count {
-            self.set_start(later - removed, self.start(later) - (end - start));
+    #[inline]
+    fn fill(&mut self, index: usize, start: usize, base: &Key, key: &Key, value: [&[u8]; 2]) {
+        let (mut record, mut place, mut at) = (key.position.record(), start as u16, start);
+        let mut put = |bytes: &[u8]| {
+            self.0[at..][..bytes.len()].copy_from_slice(bytes);
+            at += bytes.len();
+        };
+        if key.name == base.name {
+            record = record.wrapping_sub(base.position.record());
+        } else {
+            place |= NAMED;
+            put(&[key.name.bytes().len() as u8]);
+            put(key.name.bytes());
         }
-        self.set_word(COUNT_AT, count - removed);
+        if key.position.byte() != 0 {
+            place |= HAS_BYTE;
+            put(&key.position.byte().to_le_bytes());
+        }
+        value.into_iter().filter(|part| !part.is_empty()).for_each(put);
+        let slot = Slot { record: record.into(), place: place.into() };
+        self.0[HEADER + index * SLOT..][..SLOT].copy_from_slice(slot.as_bytes());
     }
 
-    /// Appends `entries` of `source`, which must fit, keeping their keys.
+    pub fn remove(&mut self, entries: Range<usize>) {
+        let (count, kept) = (self.count(), self.count() - entries.len());
+        let (lowest, start) = (self.end(count), self.end(entries.end));
+        let size = self.end(entries.start) - start;
+        self.0.copy_within(lowest..start, lowest + size);
+        // Flash does not program the zeros.
+        self.0[lowest..][..size].fill(0);
+        let slots = self.slots_mut();
+        slots.copy_within(entries.end.., entries.start);
+        slots[entries.start..kept].iter_mut().for_each(|slot| slot.place += size as u16);
+        slots[kept..].as_mut_bytes().fill(0);
+        self.set_word(COUNT_AT, kept);
+    }
+
+    /// Appends `entries` of `source`, keeping their keys.
     pub fn append(
         &mut self,
         base: &Key,
         source: Node<&[u8]>,
         source_base: &Key,
-        entries: Range<usize>,
-    ) {
-        let (count, start) = (self.count(), self.start(self.count()));
-        let bytes = source.start(entries.start)..source.start(entries.end);
-        self.0[start..][..bytes.len()].copy_from_slice(&source.0[bytes.clone()]);
-        for (added, index) in entries.clone().enumerate() {
-            self.set_start(count + added + 1, start + source.start(index + 1) - bytes.start);
-        }
-        self.set_word(COUNT_AT, count + entries.len());
-        self.rebase(count..self.count(), source_base, base);
-    }
-
-    /// Makes `entries`, which are stored relative to `old`, relative to `new`.
-    pub fn rebase(&mut self, entries: Range<usize>, old: &Key, new: &Key) {
-        self.move_records(entries.clone(), &old.name, old.position.record());
-        self.move_records(entries, &new.name, new.position.record().wrapping_neg());
+        mut entries: Range<usize>,
+    ) -> Result<()> {
+        let streak = self.word(STREAK_AT);
+        let fits = entries.all(|index| {
+            let key = source.key(index, source_base);
+            self.insert(self.count(), base, &key, [&[], source.value(index)])
+        });
+        self.set_word(STREAK_AT, streak);
+        sound(fits)
     }
 
     /// Adds `distance`, wrapping, to the record of those `entries` that are called `name`.
-    pub fn move_records(&mut self, entries: Range<usize>, name: &Name, distance: u64) {
-        for index in entries.filter(|_| distance != 0) {
-            let start = self.start(index);
-            let entry = &mut self.0[start..];
-            if name_of(entry) == name.bytes() {
-                let record = stored_record(entry).wrapping_add(distance);
-                entry[RECORD].copy_from_slice(&record.to_le_bytes());
+    pub fn move_records(&mut self, entries: Range<usize>, base: &Key, name: &Name, distance: u64) {
+        for index in entries {
+            if self.key(index, base).name == *name {
+                let slot = &mut self.slots_mut()[index];
+                slot.record.set(slot.record.get().wrapping_add(distance));
             }
         }
     }

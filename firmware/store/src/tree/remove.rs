@@ -53,7 +53,7 @@ impl<M: Medium> Tree<'_, M> {
         let (first, behind) = (node.count_before(start, base), node.count_before(end, base));
         sound(first <= behind && behind > 0)?;
         let usage = if level == 0 {
-            let usage = link.usage().minus(node.usage(first..behind)?);
+            let usage = link.usage().minus(node.usage(first..behind, base)?);
             self.release_data(pointer, first..behind)?;
             self.modify(pointer)?.remove(first..behind);
             usage
@@ -70,16 +70,16 @@ impl<M: Medium> Tree<'_, M> {
             self.merge_if_sparse(site, first)?;
             self.merge_if_sparse(site, first.saturating_sub(1))?;
             let node = self.node(pointer, level)?;
-            node.usage(0..node.count())?
+            node.usage(0..node.count(), base)?
         };
 
-        let mut node = self.modify(pointer)?;
+        let node = self.modify(pointer)?;
         if node.count() == 0 {
             return self.free(pointer).map(|()| None);
         }
         let new_base = node.key(0, base);
         if new_base != *base {
-            node.rebase(0..node.count(), base, &new_base);
+            self.rebase(pointer, base, &new_base)?;
         }
         Ok(Some((new_base, Link::new(pointer, usage))))
     }
@@ -94,13 +94,14 @@ impl<M: Medium> Tree<'_, M> {
         let (base, link) = self.child(site, index)?;
         let rest = self.remove_below(link, site.level - 1, &base, start, end)?;
         let mut node = self.modify(site.pointer)?;
-        match rest {
-            Some((base, link)) => sound(node.overwrite(index, site.base, &base, link.as_bytes())),
-            None => {
-                node.remove(index..index + 1);
-                Ok(())
-            }
+        if rest.is_some_and(|(base, link)| node.overwrite(index, site.base, &base, link.as_bytes()))
+        {
+            return Ok(());
         }
+        node.remove(index..index + 1);
+        sound(rest.is_none_or(|(base, link)| {
+            node.insert(index, site.base, &base, [&[], link.as_bytes()])
+        }))
     }
 
     fn child(&mut self, site: Site<'_>, index: usize) -> Result<(Key, Link)> {
@@ -108,31 +109,31 @@ impl<M: Medium> Tree<'_, M> {
         Ok((node.key(index, site.base), node.link(index)))
     }
 
-    /// How full a child is. One that is missing or damaged counts as full, and so is left alone.
-    fn filled(&mut self, site: Site<'_>, index: usize) -> Result<usize> {
+    /// How much a child would fill of child `into`. One that is missing or damaged counts as too
+    /// much, and so is left alone.
+    fn filled(&mut self, site: Site<'_>, index: usize, into: usize) -> Result<usize> {
         let full = self.block_size();
         if index >= self.node(site.pointer, site.level)?.count() {
             return Ok(full);
         }
-        let (_, link) = self.child(site, index)?;
+        let ((base, link), (other, _)) = (self.child(site, index)?, self.child(site, into)?);
         match self.node(link.pointer, site.level - 1) {
             Err(Error::DamagedMetadata) => Ok(full),
-            child => Ok(child?.filled()),
+            child => Ok(child?.filled_under(&base, &other)),
         }
     }
 
     fn merge_if_sparse(&mut self, site: Site<'_>, index: usize) -> Result<()> {
-        let (capacity, filled) = (node::capacity(self.block_size()), self.filled(site, index)?);
-        if filled * 3 > capacity {
+        let capacity = node::capacity(self.block_size());
+        if self.filled(site, index, index)? * 3 > capacity {
             return Ok(());
         }
-        if index > 0 && filled + self.filled(site, index - 1)? <= capacity {
-            self.merge(site, index - 1)
-        } else if filled + self.filled(site, index + 1)? <= capacity {
-            self.merge(site, index)
-        } else {
-            Ok(())
+        for left in index.saturating_sub(1)..=index {
+            if self.filled(site, left, left)? + self.filled(site, left + 1, left)? <= capacity {
+                return self.merge(site, left);
+            }
         }
+        Ok(())
     }
 
     /// Moves the entries of child `index + 1` into child `index`.

@@ -50,7 +50,7 @@ impl<M: Medium> Tree<'_, M> {
         while !pointer.is_null() {
             let node = any_node(self.pages(), pointer)?;
             let (level, next) = (node.level(), node.next_garbage());
-            let link = Link::new(pointer, node.usage(0..node.count())?);
+            let link = Link::new(pointer, node.usage(0..node.count(), &Key::default())?);
             self.verify_node(link, level, &Key::default(), walk)?;
             pointer = next;
         }
@@ -68,7 +68,8 @@ impl<M: Medium> Tree<'_, M> {
         let (geometry, pointer) = (*self.space.geometry(), link.pointer);
         let node = self.node(pointer, level)?;
         let count = node.count();
-        sound(node.usage(0..count)? == link.usage())?;
+        // Garbage has lost the names that its leaves are counted with.
+        sound(walk.reached.is_none() || node.usage(0..count, base)? == link.usage())?;
         sound(walk.reached.is_none() || count > 0 && node.key(0, base) == *base)?;
         (walk.in_use)(blocks_of(pointer));
         for index in 0..count {

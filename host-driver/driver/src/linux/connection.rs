@@ -11,6 +11,9 @@ use virtio_drivers::transport::Transport;
 use super::Poller;
 use crate::{Error, RequestQueue};
 
+/// With this many bytes to move the device stays busy while we wake, and can use our processor.
+const LONG_BACKLOG: usize = 4 << 20;
+
 /// What lies between the queue and the device.
 pub trait Bus {
     /// Where the memory for the device comes from.
@@ -78,7 +81,8 @@ impl<B: Bus> Connection<B> {
             match self.queue.complete()? {
                 Some(slot) if wanted(slot) => return Ok(slot),
                 Some(slot) => self.finished.push_back(slot),
-                None if self.poller.poll(|| self.queue.has_answer()) => {}
+                None if self.queue.backlog() < LONG_BACKLOG
+                    && self.poller.poll(|| self.queue.has_answer()) => {}
                 None => self.sleep_until_answer(timeout)?,
             }
         }

@@ -3,8 +3,8 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-/// Covers a flush of a fast disk. Falling asleep and being woken takes about a tenth of it.
-const WINDOW: Duration = Duration::from_micros(300);
+/// Covers a queue full of commands and their flush on a fast disk.
+const WINDOW: Duration = Duration::from_millis(1);
 /// At worst, one wait in 2^10 is polled.
 const MAX_DOUBT: u32 = 10;
 

@@ -58,14 +58,15 @@ fn cold_start(chip: &Simulator) -> Results {
     vec![("mount_read_clean", mounting), ("read_per_get_cold", gets / f64::from(KEYS))]
 }
 
-/// The mean of durable 100-byte writes all over an object, once the chip has been written over:
-/// for the first 2000, and for the next, when the object lies in thousands of pieces.
+/// Durable 100-byte writes all over an object, once the chip has been written over. Each leaves a
+/// run of its own version, so the steady state comes when they have covered it several times.
 fn overwrite() -> Results {
     const WRITES: u32 = 2000;
+    const SPELLS: usize = 30;
     let (chip, mut rng) = (formatted::<Ours>(Geometry::nor(CHIP_SIZE)), Rng::with_seed(1));
     let (mut osd, mut data) = (mount(&chip).osd(), noise(1, 1 << 20));
     (0..6).for_each(|_| _ = osd.put(object(0), &data[..], None).unwrap());
-    let measure = |name| {
+    let means = [(); SPELLS].map(|()| {
         let before = chip.counts().programmed_bytes;
         for _ in 0..WRITES {
             let offset = rng.usize(..data.len() - 100);
@@ -74,9 +75,13 @@ fn overwrite() -> Results {
             osd.flush().unwrap();
         }
         assert!(contents(&mut osd, object(0)).unwrap() == data);
-        (name, (chip.counts().programmed_bytes - before) as f64 / f64::from(WRITES))
-    };
-    ["overwrite_programmed", "overwrite_programmed_fragmented"].map(measure).into()
+        (chip.counts().programmed_bytes - before) as f64 / f64::from(WRITES)
+    });
+    vec![
+        ("overwrite_programmed", means[SPELLS - 5..].iter().sum::<f64>() / 5.0),
+        ("overwrite_programmed_first", means[0]),
+        ("overwrite_programmed_worst", means.into_iter().fold(0.0, f64::max)),
+    ]
 }
 
 /// The share of a chip that objects of 64 KiB fill before one is refused.

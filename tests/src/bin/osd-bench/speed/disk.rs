@@ -7,14 +7,16 @@ use crate::figures::{Figures, median, scratch};
 use crate::plot::{self, Panel};
 
 const READ_4K: Load = Load { writes: false, random: true, size: 4096, count: 1 << 17, depth: 32 };
-const WRITE_4K: Load = Load { writes: true, count: 1 << 18, ..READ_4K };
+const WRITE_4K: Load = Load { writes: true, ..READ_4K };
 const READ_1M: Load = Load { writes: false, ..Load::FILL };
 
 type Targets = Vec<(&'static str, Box<dyn Target>)>;
 
 /// Ours comes first.
 fn start(folder: &Path) -> Targets {
-    let mut targets: Targets = vec![("osd", Box::new(Ours::start(folder)))];
+    let mut ours = Ours::start(folder);
+    ours.write_spare_space();
+    let mut targets: Targets = vec![("osd", Box::new(ours))];
     for setting in Qemu::SETTINGS {
         match Qemu::start(folder, setting) {
             Some(qemu) => targets.push((setting.0, Box::new(qemu))),
@@ -25,12 +27,15 @@ fn start(folder: &Path) -> Targets {
     targets
 }
 
-/// The median rate of each target, taken in turn.
+/// The median rate of each target, taken in turn. A setting that is far behind after the first
+/// round drops out.
 fn rates(targets: &mut Targets, load: Load, rounds: u64) -> Vec<f64> {
-    let mut samples = vec![Vec::new(); targets.len()];
-    for seed in 1..=rounds {
-        for ((_, target), samples) in targets.iter_mut().zip(&mut samples) {
-            samples.push(target.run(load, seed));
+    let first: Vec<_> = targets.iter_mut().map(|(_, target)| target.run(load, 1)).collect();
+    let stays = |index: &usize| *index == 0 || first[*index] > 0.8 * best(&first[1..]);
+    let mut samples: Vec<_> = first.iter().map(|rate| vec![*rate]).collect();
+    for seed in 2..=rounds {
+        for index in (0..targets.len()).filter(stays) {
+            samples[index].push(targets[index].1.run(load, seed));
         }
     }
     samples.into_iter().map(median).collect()
@@ -46,7 +51,7 @@ pub fn measure(figures: &Figures) {
     let loads = [
         ("read4k", READ_4K, 5),
         ("read1m", READ_1M, 5),
-        ("write1m", Load::FILL, 5),
+        ("write1m", Load::FILL, 3),
         ("write4k", WRITE_4K, 3),
         // Copy-on-write has now scattered our object, and not their file.
         ("read1m_scattered", READ_1M, 3),

@@ -43,7 +43,7 @@ pub fn measure(figures: &Figures) {
 
     for (name, size) in [("", 100), ("_4k", 4096)] {
         let data = noise(1, size);
-        let [plain, one, many] = medians(15, |_| {
+        let [plain, one, many] = medians(9, |_| {
             let write = |index| {
                 file.write_all_at(&data, index * size as u64).and_then(|()| file.sync_data())
             };

@@ -1,6 +1,7 @@
 //! The same load on our daemon and on QEMU's, through the same virtqueue code.
 
 use std::fs::File;
+use std::io::{self, Read};
 use std::path::Path;
 use std::process::Command;
 use std::time::Duration;
@@ -55,6 +56,12 @@ impl Ours {
         ours.run(Load::FILL, 0);
         ours
     }
+
+    /// The peer writes only to blocks that the host has allocated and cached. This gives us the same.
+    pub fn write_spare_space(&mut self) {
+        self.osd.put(object(1), io::repeat(1).take(2 * SPAN), Some(2 * SPAN)).unwrap();
+        self.osd.remove(object(1)).unwrap();
+    }
 }
 
 impl Target for Ours {
@@ -107,7 +114,8 @@ impl Qemu {
     /// With [`SPAN`] bytes written. `None` if the host does not allow the setting.
     pub fn start(folder: &Path, (name, options): (&str, &str)) -> Option<Self> {
         File::create(folder.join(name)).unwrap().set_len(SPAN).unwrap();
-        let mut command = Command::new("qemu-storage-daemon");
+        let mut command = Command::new("setpriv");
+        command.args(["--pdeathsig", "KILL", "qemu-storage-daemon"]);
         let file = format!("driver=file,node-name=disk,filename={name},{options}");
         let address = format!("addr.type=unix,addr.path={name}.sock");
         let export =

@@ -56,11 +56,9 @@ pub fn measure(figures: &Figures) {
     );
 
     beside(figures, "nothing", reader, || thread::sleep(second));
-    let reads = Load { writes: false, random: true, size: 4096, count: 1 << 19, depth: 32 };
+    let reads = Load { writes: false, random: true, size: 4096, count: 1 << 18, depth: 32 };
     beside(figures, "greedy_reader", reader, || _ = ours.run(reads, 1));
-    beside(figures, "greedy_writer", reader, || {
-        _ = ours.run(Load { count: 2048, ..Load::FILL }, 1)
-    });
+    beside(figures, "greedy_writer", reader, || _ = ours.run(Load::FILL, 1));
 
     let osd = &mut ours.osd;
     let endless = sign("endless", osd_runtime::Kind::Filter, &filter_from_text("(loop (br 0))"));

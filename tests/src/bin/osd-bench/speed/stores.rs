@@ -13,6 +13,8 @@ use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 use crate::figures::{Figures, medians, scratch, time};
 
 const KEYS: usize = 1_000_000;
+/// A round of gets takes one key in so many.
+const SAMPLE: usize = 4;
 const CACHE: usize = 1 << 30;
 const TABLE: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("records");
 
@@ -66,10 +68,11 @@ pub fn measure(figures: &Figures) {
 
     let [ours, redb, snapshot] = medians(5, |_| {
         random.shuffle(&mut keys);
+        let keys = &keys[..KEYS / SAMPLE];
         let mut sums = [0; 3];
         let mut add = |store: usize, bytes: &[u8]| sums[store] += u64::from(black_box(bytes)[99]);
         let ours = time(|| {
-            for key in &keys {
+            for key in keys {
                 let visit = |_, bytes: &[u8]| {
                     add(0, bytes);
                     Ok(())
@@ -84,7 +87,7 @@ pub fn measure(figures: &Figures) {
         let snapshot =
             time(|| keys.iter().for_each(|key| add(2, table.get(key).unwrap().unwrap().value())));
         assert_eq!(sums, [sums[2]; 3]);
-        [ours, redb, snapshot]
+        [ours, redb, snapshot].map(|seconds| seconds * SAMPLE as f64)
     });
     report(figures, "get", ours, &[("redb", snapshot), ("redb_fresh", redb)]);
 }
