@@ -227,7 +227,7 @@ fn forged_pages_cause_no_panic() {
             let page = &mut bytes[block * 1024..][..1024];
             for _ in 0..rng.u32(1..4) {
                 let at =
-                    [rng.usize(4..1024), rng.usize(4..120), rng.usize(1000..1024)][rng.usize(..3)];
+                    [rng.usize(4..1024), rng.usize(4..120), rng.usize(960..1024)][rng.usize(..3)];
                 page[at] = [0, 0xff, page[at].wrapping_add(1), rng.u8(..)][rng.usize(..4)];
             }
             let checksum = checksum(block, page);

@@ -22,15 +22,17 @@ fn slow_rounds() -> usize {
     std::env::var("OSD_ROUNDS").map_or(3, |rounds| rounds.parse().unwrap())
 }
 
-/// `load` keeps commands in flight on each processor. `verify` stores a file and reads it back.
+/// `load` keeps commands in flight on each processor, and returns once each has made its partition.
+/// `verify` stores a file and reads it back.
 const HELPERS: &str = "
     verify() { osdctl put 0x10000/0x10000 file; osdctl get 0x10000/0x10000 | cmp - file; }
     load() {
-        loaders=
+        loaders=; expected=$(($(osdctl ls | wc -l) + $(nproc)))
         for cpu in $(seq 0 $(($(nproc) - 1))); do
             taskset -c $cpu osdctl bench write --fua --span 64K --seconds 999 2>>errors &
             loaders=\"$loaders $!\"
         done
+        until test $(osdctl ls | wc -l) -ge $expected; do :; done
     }
     await_sg() { until osdctl info >/dev/null 2>&1; do sleep 0.05; done; }
 ";
@@ -95,13 +97,10 @@ fn guest_resets() {
     let folder = tempdir().unwrap();
     let daemon = Daemon::start(folder.path(), &[]);
     let rounds = slow_rounds();
-    // Each boot's load makes a partition, which shows that it has begun.
     let script = format!(
         "verify
         test $OSD_BOOT -le {rounds} || exit 0
-        before=$(osdctl ls | wc -l); load
-        until test $(osdctl ls | wc -l) -gt $before; do :; done
-        echo now; wait"
+        load; echo now; wait"
     );
     let options = format!("--reboots {rounds}");
     assert_eq!(disturb(folder.path(), &options, &script, &["system_reset"]), rounds);

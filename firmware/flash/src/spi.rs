@@ -23,6 +23,10 @@ pub const PAGE: u32 = 256;
 pub const SECTOR: u32 = 4 << 10;
 pub const BLOCK: u32 = 64 << 10;
 
+/// The starts of the IDs of ISSI, Winbond, Macronix, GigaDevice and Micron's N25Q and MT25Q. On
+/// some other chips ERASE_BLOCK wipes 256 KiB, so those are erased sector by sector.
+const WITH_BLOCKS: [&[u8]; 6] = [&[0x9d], &[0xef], &[0xc2], &[0xc8], &[0x20, 0xba], &[0x20, 0xbb]];
+
 const POLL_NS: u32 = 50_000;
 /// Ten seconds: several times the slowest block erase in data sheets.
 const MAX_POLLS: u32 = 200_000;
@@ -54,7 +58,7 @@ impl<E: core::fmt::Debug> NorFlashError for SpiError<E> {
     }
 }
 
-/// A serial NOR chip with 256-byte pages, 4 KiB sectors and 64 KiB blocks, none of them protected.
+/// A serial NOR chip with 256-byte pages and 4 KiB sectors, none of them protected.
 pub struct SpiNor<S> {
     spi: S,
     id: [u8; 3],
@@ -160,8 +164,9 @@ impl<S: SpiDevice> NorFlash for SpiNor<S> {
 
     fn erase(&mut self, mut from: u32, to: u32) -> Result<(), Self::Error> {
         check_erase(self, from, to).map_err(SpiError::Range)?;
+        let has_blocks = WITH_BLOCKS.iter().any(|start| self.id.starts_with(start));
         while from < to {
-            let whole = from.is_multiple_of(BLOCK) && to - from >= BLOCK;
+            let whole = has_blocks && from.is_multiple_of(BLOCK) && to - from >= BLOCK;
             let (codes, size) = if whole { (ERASE_BLOCK, BLOCK) } else { (ERASE_SECTOR, SECTOR) };
             self.change(codes, from, &[])?;
             from += size;

@@ -130,6 +130,37 @@ fn blocks_fail_and_wear_out() {
     assert_eq!(chip.erases()[0] as usize, lasted + 1);
 }
 
+/// A chip under another maker's code, and the block erases that it was sent.
+struct Rebranded<'a>(SpiChip, u8, &'a mut usize);
+
+impl ErrorType for Rebranded<'_> {
+    type Error = ErrorKind;
+}
+
+impl SpiDevice for Rebranded<'_> {
+    fn transaction(&mut self, operations: &mut [Operation<'_, u8>]) -> Result<(), ErrorKind> {
+        self.0.transaction(operations)?;
+        match operations {
+            [Operation::Write([0x9f]), Operation::Read(id)] => id[0] = self.1,
+            [Operation::Write([0xd8, ..]), ..] => *self.2 += 1,
+            _ => {}
+        }
+        Ok(())
+    }
+}
+
+#[test]
+fn blocks_are_erased_whole_only_where_their_size_is_known() {
+    for (maker, expected) in [(0xef, 2), (0x01, 0)] {
+        let (chip, mut block_erases, mut last) = (nor(1 << 20), 0, [0]);
+        let mut driver = SpiNor::new(Rebranded(chip.spi(), maker, &mut block_erases)).unwrap();
+        driver.write((128 << 10) - 1, &last).unwrap();
+        driver.erase(0, 128 << 10).unwrap();
+        driver.read((128 << 10) - 1, &mut last).unwrap();
+        assert_eq!((last, block_erases), ([0xff], expected));
+    }
+}
+
 /// A bus on which every 3001st transaction fails before it reaches the chip.
 struct Flaky(SpiChip, u32);
 

@@ -114,8 +114,17 @@ fn assert_sound(store: &mut Ram<'_>) {
 }
 
 #[test]
-fn the_store_agrees_with_a_map_through_aborts_and_remounts() {
-    for (seed, block_size) in [(1, 1024), (2, 1024), (3, 2048), (4, 4096)] {
+fn with_small_blocks_the_store_agrees_with_a_map_through_aborts_and_remounts() {
+    follow_model([(1, 1024), (2, 1024)]);
+}
+
+#[test]
+fn so_it_does_with_large_blocks() {
+    follow_model([(3, 2048), (4, 4096)]);
+}
+
+fn follow_model(runs: [(u64, u32); 2]) {
+    for (seed, block_size) in runs {
         let mut rng = Rng::with_seed(seed);
         let (mut disk, mut memory) = (vec![0; 12 << 20], vec![0xa5; MIN_MEMORY]);
         let layout = Layout { block_size, journal_size: 64 << 10 };

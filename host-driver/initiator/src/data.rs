@@ -15,8 +15,9 @@ const ALIGNMENT: usize = 4096;
 
 impl Osd {
     /// Reads from `offset` and returns the number of bytes, which is less than `buffer` holds only
-    /// at the end of the object. A start beyond the end is [`Cause::StartBeyondEnd`]. A large
-    /// read is split. If the object has filters, offsets and the end are those of their output.
+    /// at the end of the object; the rest of it may then hold anything. A start beyond the end is
+    /// [`Cause::StartBeyondEnd`]. A large read is split. If the object has filters, offsets and
+    /// the end are those of their output.
     pub fn read(&mut self, id: ObjectId, offset: u64, buffer: &mut [u8]) -> Result<usize> {
         let size = self.piece_size(buffer.len(), self.room_in());
         check_range(id, offset, buffer.len())?;

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use osd_protocol::cdb::Cdb;
 use osd_protocol::envelope::{self, Envelope};
-use osd_protocol::{Cause, inquiry};
+use osd_protocol::{Cause, SenseData, inquiry};
 
 use crate::transport::Slotted;
 use crate::{Error, Request, Response, Result, Transport, signing};
@@ -109,9 +109,16 @@ impl Link {
             let cdb = Envelope { collect: false, tag: 0, length }.encode();
             return send(&mut *self.transport, &cdb, &data_out, data_in, timeout);
         }
-        let tag = self.park(&data_out, length, timeout)?;
-        let cdb = Envelope { collect: true, tag, length: data_in.len() as u32 }.encode();
-        send(&mut *self.transport, &cdb, &[], data_in, timeout)
+        let mut attempts = 1;
+        loop {
+            let tag = self.park(&data_out, length, timeout)?;
+            let cdb = Envelope { collect: true, tag, length: data_in.len() as u32 }.encode();
+            let response = send(&mut *self.transport, &cdb, &[], data_in, timeout)?;
+            if !response.sense.is_some_and(has_expired) || attempts == ATTEMPTS {
+                return Ok(response);
+            }
+            attempts += 1;
+        }
     }
 
     /// A page of vital product data, unless the device has none of that number.
@@ -147,6 +154,11 @@ impl Link {
             }
         }
     }
+}
+
+/// Whether a parked command was dropped without running, as happens while a guest is paused.
+pub(crate) fn has_expired(sense: SenseData) -> bool {
+    sense.cause == Cause::UnknownTag
 }
 
 /// A unit attention reports a reset in place of running the command, so it is safe to repeat.

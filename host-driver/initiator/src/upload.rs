@@ -47,7 +47,7 @@ fn send<'a>(
     let (mut sent, mut depth, mut ended) = (0, queue.depth(), false);
     loop {
         if !ended && queue.in_flight() < depth {
-            // The reader may take longer than a parked command is kept.
+            // The reader may take longer than a nonce lasts.
             queue.collect_parked()?;
             let buffer = queue.buffer()?;
             let length = fill(buffer, &mut reader).map_err(Error::Stream)?;

@@ -56,7 +56,8 @@ fn step(wofs: &Wofs, file: Ino, rng: &mut fastrand::Rng, ledger: &mut Ledger) ->
         Err(_) => (&mut ledger.maybe_added, &mut ledger.maybe_removed),
     };
     added.extend(new);
-    old.into_iter().for_each(|old| assert!(removed.insert(old)));
+    // A block that one life may have removed can still be there for the next.
+    old.into_iter().for_each(|old| assert!(removed.insert(old) || result.is_err()));
     result
 }
 

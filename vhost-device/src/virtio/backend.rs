@@ -1,7 +1,7 @@
 //! What one front end sees of the device: its features, and the events that it raises.
 
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::Duration;
+
 use std::{io, thread};
 
 use parking_lot::Mutex;
@@ -18,21 +18,19 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
+use super::claims::Claims;
 use super::memory::{self, Sharing};
 use super::nexus::Nexus;
 use super::queues::{MAX_QUEUE_SIZE, MAX_QUEUES, Queues};
 use super::ring::Ring;
 use crate::device::Device;
 
-/// The rings' locks are not fair. Under a load that never ends, the front end gets them in a pause.
-const PAUSE: Duration = Duration::from_micros(50);
-const ROUNDS_BETWEEN_PAUSES: u64 = 32;
-
 pub struct Backend {
     memory: GuestMemoryAtomic<GuestMemoryMmap>,
     sharing: Mutex<Sharing>,
     /// Held for a whole round over the queues.
     queues: Mutex<Queues>,
+    claims: Claims,
     stopped: AtomicBool,
     /// Made in advance, because without it the library could never end its worker thread.
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
@@ -44,6 +42,7 @@ impl Backend {
             memory: GuestMemoryAtomic::new(GuestMemoryMmap::new()),
             sharing: Mutex::new(Sharing::new(nexus)),
             queues: Mutex::new(Queues::new(Nexus::new(device, nexus))),
+            claims: Claims::default(),
             stopped: AtomicBool::new(false),
             exit: Mutex::new(Some(new_event_consumer_and_notifier(EventFlag::CLOEXEC)?)),
         })
@@ -103,13 +102,15 @@ impl VhostUserBackend for Backend {
     }
 
     fn reset_device(&self) {
-        self.queues.lock().reset();
+        self.claims.during(|| self.queues.lock()).reset();
     }
 
     // Each queue keeps this setting itself.
     fn set_event_idx(&self, _: bool) {}
 
     fn update_memory(&self, memory: GuestMemoryAtomic<GuestMemoryMmap>) -> io::Result<()> {
+        // A round keeps the table that it began with, and the guest may soon use the new one.
+        let _between_rounds = self.claims.during(|| self.queues.lock());
         // The queues already see the new table, so one that is refused must be withdrawn.
         memory::check_sizes(&memory.memory()).inspect_err(|_| {
             if let Ok(table) = memory.lock() {
@@ -125,11 +126,12 @@ impl VhostUserBackend for Backend {
     fn handle_event(&self, _: u16, _: EventSet, rings: &[Ring], _: usize) -> io::Result<()> {
         self.sharing.lock().queue_started(&self.memory.memory());
         let stopped = || self.stopped.load(Ordering::Relaxed);
-        let mut rounds = 0;
-        while !stopped() && self.queues.lock().serve(rings, &self.memory.memory(), stopped) {
-            rounds += 1;
-            if rounds % ROUNDS_BETWEEN_PAUSES == 0 {
-                thread::sleep(PAUSE);
+        let claimed = || self.claims.any() || rings.iter().any(Ring::is_claimed);
+        while !stopped() && self.queues.lock().serve(rings, &self.memory.memory(), stopped, claimed)
+        {
+            // The locks are not fair.
+            while claimed() {
+                thread::yield_now();
             }
         }
         Ok(())

@@ -6,6 +6,7 @@
 mod backend;
 mod batch;
 mod chain;
+mod claims;
 mod client;
 mod command;
 mod control;

@@ -46,12 +46,14 @@ impl Queues {
         self.buffers = Buffers::default();
     }
 
-    /// Runs one round, cut short if `stopped` turns true. Tells whether another should follow.
+    /// Runs one round, and tells whether another should follow. It runs no more commands once
+    /// `stopped`, and goes on for no functions' sake once its locks are `claimed`.
     pub fn serve(
         &mut self,
         rings: &[Ring],
         memory: &GuestMemoryMmap,
         stopped: impl Fn() -> bool,
+        claimed: impl Fn() -> bool,
     ) -> bool {
         let (batches, unflushed) = Default::default();
         let mut round = Round { rings, memory, nexus: &mut self.nexus, batches, unflushed };
@@ -64,7 +66,9 @@ impl Queues {
                 let worked = round.start_all(&mut workers, &mut self.buffers, &stopped);
                 let young = started.elapsed() < ROUND;
                 // A request on the control queue ends the taking, so that the round comes to it.
-                let open = !stopped() && !round.has_requests() && (young || !workers.is_idle());
+                let open = !stopped()
+                    && !round.has_requests()
+                    && (young || !workers.is_idle() && !claimed());
                 let more = open && round.take_more(!workers.is_idle());
                 if !(more && young) {
                     round.flush();

@@ -8,10 +8,19 @@ use vhost_user_backend::{VringMutex, VringState, VringStateGuard, VringStateMutG
 use virtio_queue::Error;
 use vm_memory::{GuestMemoryAtomic, GuestMemoryMmap};
 
+use super::claims::Claims;
+
 type Memory = GuestMemoryAtomic<GuestMemoryMmap>;
 
 #[derive(Clone)]
-pub struct Ring(VringMutex);
+pub struct Ring(VringMutex, Claims);
+
+impl Ring {
+    /// Whether the front end waits for the ring, which [`VringT::get_mut`] has locked.
+    pub fn is_claimed(&self) -> bool {
+        self.1.any()
+    }
+}
 
 impl<'a> VringStateGuard<'a, Memory> for Ring {
     type G = MutexGuard<'a, VringState>;
@@ -24,21 +33,27 @@ impl<'a> VringStateMutGuard<'a, Memory> for Ring {
 macro_rules! delegate {
     ($($name:ident($($argument:ident: $type:ty),*) $(-> $result:ty)?;)*) => {
         $(fn $name(&self $(, $argument: $type)*) $(-> $result)? {
-            self.0.$name($($argument),*)
+            self.1.during(|| self.0.$name($($argument),*))
         })*
     };
 }
 
 impl VringT<Memory> for Ring {
     fn new(memory: Memory, max_size: u16) -> Result<Self, Error> {
-        VringMutex::new(memory, max_size).map(Self)
+        VringMutex::new(memory, max_size).map(|ring| Self(ring, Claims::default()))
+    }
+
+    fn get_mut(&self) -> MutexGuard<'_, VringState> {
+        self.0.get_mut()
     }
 
     /// QEMU starts a ring before it sends this, so answers may have gone unannounced. A driver
     /// that uses EVENT_IDX would wait for them for ever, and one interrupt too many does no harm.
     fn set_call(&self, file: Option<File>) {
-        self.0.set_call(file);
-        let _ = self.0.signal_used_queue();
+        self.1.during(|| {
+            self.0.set_call(file);
+            let _ = self.0.signal_used_queue();
+        });
     }
 
     /// A kick can vanish when its descriptor is replaced, and an error would end the queues' thread.
@@ -51,7 +66,6 @@ impl VringT<Memory> for Ring {
 
     delegate! {
         get_ref() -> MutexGuard<'_, VringState>;
-        get_mut() -> MutexGuard<'_, VringState>;
         add_used(head: u16, len: u32) -> Result<(), Error>;
         signal_used_queue() -> io::Result<()>;
         enable_notification() -> Result<bool, Error>;

@@ -125,6 +125,8 @@ impl<'m, M: Medium> Tree<'m, M> {
             _ => {
                 self.seek(key)?;
                 let entry = self.entry()?;
+                // Only keys out of order could lead a search past its goal.
+                sound(entry.key < *key)?;
                 self.answered = Some((*key, entry));
                 Ok(entry)
             }

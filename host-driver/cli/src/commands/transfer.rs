@@ -154,8 +154,6 @@ impl Get {
                 queue.submit(length, Io::read(self.id, self.offset + asked, length as usize))?;
                 asked += length;
             }
-            // Whoever reads our output may take their time.
-            queue.collect_parked()?;
             let Some(read) = queue.complete_oldest()? else { return Ok(done) };
             let data = read.result?.data;
             file.write_all(data)?;

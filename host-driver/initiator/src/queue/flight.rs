@@ -10,7 +10,7 @@ use osd_protocol::envelope::{self, Envelope, HEADER_LENGTH};
 
 use super::Queue;
 use crate::command::{Command, may_be_repeated};
-use crate::link::{ATTEMPTS, PARKING_PAUSE, UNIT_ATTENTION};
+use crate::link::{ATTEMPTS, PARKING_PAUSE, UNIT_ATTENTION, has_expired};
 use crate::signing::Seal;
 use crate::{Cause, Error, Response, Result};
 
@@ -114,7 +114,9 @@ impl Queue<'_> {
         if response.data_in_len > length {
             return Err(Error::BadReply("more data than there was room for"));
         }
-        let passing = |it: SenseData| it.code[0] == UNIT_ATTENTION || it.cause == Cause::TagInUse;
+        let passing = |it: SenseData| {
+            it.code[0] == UNIT_ATTENTION || it.cause == Cause::TagInUse || has_expired(it)
+        };
         if response.sense.is_some_and(passing) && flight.attempts < ATTEMPTS {
             flight.attempts += 1;
             return self.transmit(slot);

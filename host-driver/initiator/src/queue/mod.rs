@@ -135,8 +135,8 @@ impl Queue<'_> {
         self.guarded(|queue| queue.send(queue.order[0]))
     }
 
-    /// Call this before leaving the queue alone for long. Over `/dev/sg` a command with a reply is
-    /// first parked, and expires unless a call of the queue collects it within a minute.
+    /// Call this before leaving signed changes alone for long. Over `/dev/sg` they are first parked,
+    /// and their nonces grow old until a call of the queue collects them.
     pub fn collect_parked(&mut self) -> Result<()> {
         while self.flights.iter().flatten().any(|it| matches!(it.stage, Stage::Parking(_))) {
             self.guarded(Self::advance)?;

@@ -142,6 +142,9 @@ fn response(done: &Done, timeout: Duration) -> Result<Response> {
 fn convert(error: io::Error, timeout: Duration) -> Error {
     match error.raw_os_error() {
         Some(libc::ENODEV | libc::ENXIO) => Error::Disconnected,
+        Some(libc::EPERM) => Error::Transport(
+            "the SCSI generic driver refused: open it anew after a fork or a change of user".into(),
+        ),
         Some(libc::ETIMEDOUT) => Error::TimedOut(timeout),
         _ => Error::Transport(format!("the SCSI generic driver failed: {error}").into()),
     }

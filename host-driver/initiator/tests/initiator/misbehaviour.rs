@@ -6,8 +6,8 @@ use osd_initiator::protocol::record::{Condition, Level, ProbeItem, Records, Vers
 use osd_initiator::protocol::vendor::{self, Cursor, ExtentItem};
 use osd_initiator::protocol::{Writer, inquiry};
 use osd_initiator::{
-    AttributeId, Batch, Cause, Error, Form, Listing, Match, ObjectId, Options, Osd, Paged, Request,
-    Response, Result, Riders, Sense, Transport,
+    AttributeId, Batch, Cause, Error, Form, Io, Listing, Match, ObjectId, Options, Osd, Paged,
+    Request, Response, Result, Riders, Sense, Transport,
 };
 
 use crate::rig::*;
@@ -31,6 +31,23 @@ fn a_command_runs_once_despite_unit_attentions_and_a_crowded_device() {
     rig.tamper(move |_, data_in, run| script.next().flatten().unwrap_or_else(|| run(data_in)));
     assert_eq!(rig.osd.append(ID, b"once").unwrap(), 0);
     assert_eq!(contents(&mut rig.osd, ID), b"once");
+}
+
+#[test]
+fn a_command_that_expired_while_it_was_parked_is_parked_again() {
+    let mut rig = Rig::narrow();
+    let mut expired = false;
+    rig.tamper(move |cdb, data_in, run| {
+        expired ^= is_collecting(cdb);
+        if expired && is_collecting(cdb) {
+            return Response::new(0, Some(Cause::UnknownTag.into()));
+        }
+        run(data_in)
+    });
+    assert_eq!(rig.osd.append(ID, b"once").unwrap(), 0);
+    let mut queue = rig.osd.queue(1, 100).unwrap();
+    queue.submit(0, Io::read(ID, 0, 100)).unwrap();
+    assert_eq!(queue.complete().unwrap().unwrap().result.unwrap().data, b"once");
 }
 
 #[test]

@@ -143,7 +143,9 @@ fn survey(store: &mut Store<'_, Forgetful>, written: u64) -> Sample {
 
 /// A shorter run keeps more of its objects, and so ends just as full.
 fn age(setting: &Setting, creates: u64) -> Vec<Sample> {
-    let (layout, mut memory) = (Layout::for_disk(MEDIUM), vec![0; 64 << 20]);
+    // Only a full journal frees space here, with no daemon's upkeep, so it is a short one.
+    let layout = Layout { journal_size: 16 << 20, ..Layout::for_disk(MEDIUM) };
+    let mut memory = vec![0; 64 << 20];
     let front = vec![0; 8192 + layout.journal_size as usize];
     let medium = Forgetful { front, pages: BTreeMap::new() };
     let mut store = Store::format(medium, layout, [1; 16], &mut memory).unwrap();

@@ -37,12 +37,14 @@ pub fn draw(path: &Path, panels: &[Panel<'_>]) -> Result<(), Box<dyn Error>> {
             points().map(|point| point.0).fold(0.0, f64::max) * if has_legend { 1.4 } else { 1.02 };
         let (low, high) = points()
             .fold((f64::MAX, 0.0), |(low, high), point| (point.1.min(low), point.1.max(high)));
+        // The scale gets labels only if it holds a power of ten.
+        let bottom = (low / 1.2).min(10f64.powf(high.log10().floor()));
         let mut chart = ChartBuilder::on(area)
             .caption(panel.title, ("sans-serif", 18))
             .margin(10)
             .x_label_area_size(38)
             .y_label_area_size(50)
-            .build_cartesian_2d(0.0..right, (low / 1.2..high * 1.2).log_scale())?;
+            .build_cartesian_2d(0.0..right, (bottom..high * 1.2).log_scale())?;
         let plain = |value: &f64| format!("{}", (value * 1000.0).round() / 1000.0);
         let mut mesh = chart.configure_mesh();
         mesh.max_light_lines(0).x_desc(panel.x_label).label_style(("sans-serif", 14));
