@@ -163,3 +163,23 @@ impl Medium for FileMedium {
         self.backlog.settle(|| self.file.sync_data()).map_err(medium_error)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_long_read_has_each_part_checked_in_its_place() {
+        let mut medium = FileMedium::lock(tempfile::tempfile().unwrap()).unwrap();
+        let data: Vec<u8> = (0..10 * PART + 4096).map(|at| (at / 4096) as u8).collect();
+        medium.write(4096, &data).unwrap();
+        let mut found = vec![0; data.len()];
+        let is_right = |at: usize, part: &[u8]| data[at..].starts_with(part);
+        assert_eq!(medium.read_checked(4096, &mut found, &is_right), Ok(true));
+        assert!(found == data);
+        for bad in (0..data.len()).step_by(PART) {
+            assert_eq!(medium.read_checked(4096, &mut found, &|at, _| at != bad), Ok(false));
+        }
+        assert_eq!(medium.read_checked(8192, &mut found, &|_, _| true), Err(MediumError::Failed));
+    }
+}

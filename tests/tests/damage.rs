@@ -204,21 +204,51 @@ fn after_a_failed_flush_the_device_reads_but_takes_no_changes() {
     assert_eq!(contents(&mut osd, object(0)).unwrap(), b"kept");
 }
 
+fn page_checksum(image: &[u8], block: usize, page: &[u8]) -> [u8; 4] {
+    let seed = u64::from_le_bytes(image[32..40].try_into().unwrap()) ^ block as u64;
+    let mut hasher = crc32fast::Hasher::new_with_initial((seed ^ seed >> 32) as u32);
+    hasher.update(&page[4..]);
+    hasher.finalize().to_le_bytes()
+}
+
+fn pages_of(image: &[u8]) -> Vec<usize> {
+    let is_page = |(block, page): &(usize, &[u8])| page[..4] == page_checksum(image, *block, page);
+    image.chunks(1024).enumerate().filter(is_page).map(|(block, _)| block).collect()
+}
+
+#[test]
+fn a_leaf_whose_keys_are_out_of_order_is_damage() {
+    let disk = Disk::new(vec![0; 1 << 20]);
+    Rig::format(disk.clone(), LAYOUT);
+    let rig = Rig::mount(disk.clone(), MIN_MEMORY).unwrap();
+    let ranges = Vec::from_iter((0..300).map(|index| 2 * index..2 * index + 1));
+    rig.osd().put(object(0), &[][..], None).unwrap();
+    rig.osd().write_ranges(object(0), &ranges, &[7; 300], Form::Auto).unwrap();
+    rig.shut_down();
+    let image = disk.contents();
+    for block in pages_of(&image) {
+        disk.tamper(|bytes| {
+            let page = &mut bytes[block * 1024..][..1024];
+            let is_well_filled_leaf = page[4] == 0 && page[6] > 40;
+            // A high byte of the record in slot 20.
+            page[34 + 20 * 10 + 3] ^= u8::from(is_well_filled_leaf);
+            let checksum = page_checksum(&image, block, page);
+            page[..4].copy_from_slice(&checksum);
+        });
+    }
+    let mut osd = Rig::mount(disk, MIN_MEMORY).unwrap().osd();
+    let causes = (0..599).filter_map(|at| osd.read(object(0), at, &mut [0]).err()?.cause());
+    let mut causes = causes.collect::<Vec<_>>();
+    causes.dedup();
+    assert_eq!(causes, [Cause::DamagedMetadata]);
+}
+
 /// Checksums stop accidents, not someone who knows the format. So this changes pages and gives them
 /// right checksums: what comes of it is anything but a panic or a hang.
 #[test]
 fn forged_pages_cause_no_panic() {
     let ((image, _), mut rng) = (used_image(true), Rng::with_seed(2));
-    let salt = u64::from_le_bytes(image[32..40].try_into().unwrap());
-    let checksum = |block: usize, page: &[u8]| {
-        let seed = salt ^ block as u64;
-        let mut hasher = crc32fast::Hasher::new_with_initial((seed ^ seed >> 32) as u32);
-        hasher.update(&page[4..]);
-        hasher.finalize().to_le_bytes()
-    };
-    let pages =
-        image.chunks(1024).enumerate().filter(|(block, page)| page[..4] == checksum(*block, page));
-    let pages: Vec<_> = pages.map(|(block, _)| block).collect();
+    let pages = pages_of(&image);
     let rounds = std::env::var("OSD_ROUNDS").map_or(1500, |rounds| rounds.parse().unwrap());
     let mut noticed = 0;
     for _ in 0..rounds {
@@ -230,7 +260,7 @@ fn forged_pages_cause_no_panic() {
                     [rng.usize(4..1024), rng.usize(4..120), rng.usize(960..1024)][rng.usize(..3)];
                 page[at] = [0, 0xff, page[at].wrapping_add(1), rng.u8(..)][rng.usize(..4)];
             }
-            let checksum = checksum(block, page);
+            let checksum = page_checksum(&image, block, page);
             page[..4].copy_from_slice(&checksum);
         });
         let rig = Rig::mount(disk, MIN_MEMORY).unwrap();

@@ -273,3 +273,17 @@ fn format_limits_the_capacity_until_the_next_format() {
     osd.format(None).unwrap();
     osd.put(object(0), &data[..], None).unwrap();
 }
+
+#[test]
+fn overwrites_go_back_to_the_space_that_they_have_freed() {
+    let (rig, data) = (Rig::new(256 * MIB).0, noise(1, 4 * MIB));
+    let mut osd = rig.osd();
+    osd.put(object(0), &data[..], None).unwrap();
+    for _ in 0..25 {
+        osd.write(object(0), 0, &data).unwrap();
+        rig.tick();
+        let highest = osd.extents(object(0)).filter_map(|extent| extent.unwrap().address).max();
+        assert!(highest.unwrap() < 64 * MIB as u64, "{highest:?}");
+    }
+    assert!(contents(&mut osd, object(0)).unwrap() == data);
+}

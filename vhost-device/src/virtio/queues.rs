@@ -64,7 +64,9 @@ impl Queues {
             loop {
                 round.collect(&mut workers, patience);
                 let worked = round.start_all(&mut workers, &mut self.buffers, &stopped);
-                let young = started.elapsed() < ROUND;
+                // Commands that gather for a flush get more time, or each round would split a group.
+                let young =
+                    started.elapsed() < if round.unflushed.is_empty() { ROUND } else { 2 * ROUND };
                 // A request on the control queue ends the taking, so that the round comes to it.
                 let open = !stopped()
                     && !round.has_requests()
@@ -77,8 +79,10 @@ impl Queues {
                 if more || !workers.is_idle() {
                     continue;
                 }
-                if !open || !self.poller.poll(|| round.batches.iter().any(Batch::has_arrivals)) {
-                    return worked && !young;
+                let is_over = started.elapsed() >= ROUND;
+                let has_arrivals = || round.batches.iter().any(Batch::has_arrivals);
+                if !open || is_over || !self.poller.poll(has_arrivals) {
+                    return worked && is_over;
                 }
                 round.take_more(false);
             }
