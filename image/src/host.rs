@@ -27,7 +27,7 @@ impl Platform for Host {
             Level::Error => tracing::error!("firmware: {event}"),
             Level::Warning => tracing::warn!("firmware: {event}"),
             Level::Information => tracing::info!("firmware: {event}"),
-            Level::Debug => tracing::debug!("firmware: {event}"),
+            _ => tracing::debug!("firmware: {event}"),
         }
     }
 

@@ -28,17 +28,20 @@ const DEVICE_MEMORY: usize = 4 * MAX_TRANSFER;
 /// From this size on, a search in the cache gains more from huge pages than they waste.
 const LARGE_CACHE: usize = 32 << 20;
 
-/// How to run an image.
+/// How to run an image. Start from the default.
+#[non_exhaustive]
 pub struct Options {
     /// The bytes that the store works in: at least 128 KiB, whatever the image's size.
     pub memory: usize,
     /// If the journal is damaged, give up the commands from the damage on instead of refusing.
     pub salvage: bool,
     /// Hears of each OSD command once it has run.
+    #[doc(hidden)]
     pub observer: Option<Observer>,
     /// The medium.
     pub media: Media,
     /// What runs functions, if not the interpreter.
+    #[doc(hidden)]
     pub engine: Option<Arc<dyn Engine>>,
     /// Drop all keys and security methods, as after losing the master key. The data stays.
     pub forget_keys: bool,

@@ -1,6 +1,7 @@
 //! The OSD firmware on an image file or block device of the host.
 //!
-//! The daemon and the initiator's in-process transport both run the device through [`Image`].
+//! The daemon and the initiator's in-process transport both run the device through this crate. It
+//! has no stable API of its own: use `osd-initiator`, which re-exports the types shown here.
 
 mod backlog;
 mod chip;
@@ -12,9 +13,14 @@ mod host;
 mod image;
 mod media;
 
-pub use backlog::Backlog;
 pub use error::Error;
-pub use fault::Fault;
-pub use image::{Image, MAX_TRANSFER, Options};
+pub use image::Options;
 pub use media::{Media, MediaKind};
-pub use osd_core::{Completion, Exchange, Job, Request, Step};
+
+#[doc(hidden)]
+pub use {
+    backlog::Backlog,
+    fault::Fault,
+    image::{Image, MAX_TRANSFER},
+    osd_core::{Completion, Exchange, Job, Request, Step},
+};

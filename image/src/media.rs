@@ -13,6 +13,7 @@ const NOR_SIZES: std::ops::RangeInclusive<u64> = 2 << 20..=256 << 20;
 /// A kind of medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[cfg_attr(feature = "clap", derive(clap::ValueEnum))]
+#[non_exhaustive]
 pub enum MediaKind {
     /// Blocks that can be overwritten, as on a disk
     Block,
@@ -28,6 +29,7 @@ impl MediaKind {
             None => Self::Block,
             Some(Kind::Nor) => Self::Nor,
             Some(Kind::Nand) => Self::Nand,
+            Some(kind) => unreachable!("no image is made of {kind:?}"),
         }
     }
 }
@@ -66,6 +68,7 @@ pub struct Media {
 
 impl Media {
     /// The size of a new image for which none is given.
+    #[doc(hidden)]
     pub fn usual_size(&self) -> u64 {
         match self.kind {
             None | Some(MediaKind::Block) => 1 << 30,
@@ -99,13 +102,11 @@ impl Media {
         let narrow = |bytes: u64| bytes.try_into().unwrap_or(u32::MAX);
         let block_size = self.erase_size.map_or(usual.block_size, narrow);
         let spare_size = self.spare_size.or(self.page_size.map(|page| page / 32));
-        let geometry = Geometry {
-            blocks: narrow(size.checked_div(block_size.into()).unwrap_or(0)),
-            block_size,
-            page_size: self.page_size.map_or(usual.page_size, narrow),
-            spare_size: spare_size.map_or(usual.spare_size, narrow),
-            ..usual
-        };
+        let mut geometry = usual;
+        geometry.blocks = narrow(size.checked_div(block_size.into()).unwrap_or(0));
+        geometry.block_size = block_size;
+        geometry.page_size = self.page_size.map_or(usual.page_size, narrow);
+        geometry.spare_size = spare_size.map_or(usual.spare_size, narrow);
         geometry.check()?;
         rule(geometry.size() == size, "the size of a chip is a whole number of erase blocks")?;
         let roomy = geometry.layout().check(geometry.medium_size()).is_ok();

@@ -54,7 +54,7 @@ pub fn signed(name: &str) -> Vec<u8> {
 
 /// Any module as a signed file.
 pub fn sign(name: &str, kind: Kind, module: &[u8]) -> Vec<u8> {
-    let manifest = Manifest { name, version: "1", kind, description: "" };
+    let manifest = Manifest::new(name, "1", kind);
     Package::sign(manifest, module, &VENDOR_SECRET).unwrap()
 }
 

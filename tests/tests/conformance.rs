@@ -92,7 +92,7 @@ fn on_the_board_within_its_budget() {
 fn data_is_not_erased_unasked_and_a_failing_device_fails() {
     let folder = tempdir().unwrap();
     let image = folder.path().join("osd.img");
-    let mut osd = Osd::format_image(&image, Some(2 << 20), false, Options::default()).unwrap();
+    let mut osd = Osd::format_image(&image, Some(2 << 20), Options::default()).unwrap();
     osd.put(ObjectId::new(0x10000, 0x10000), &b"precious"[..], None).unwrap();
     osd.close().unwrap();
     let mut suite = program("osd-conformance");

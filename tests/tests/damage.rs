@@ -2,14 +2,14 @@
 
 use fastrand::Rng;
 use osd_initiator::{Cause, Form, ObjectId};
-use osd_protocol::vendor::Damage;
+use osd_protocol::Damage;
 use osd_store::{Layout, MIN_MEMORY, MediumError, MountError, Store};
 use osd_tests::programs::noise;
 use osd_tests::simulation::{
     Disk, Event, Rig, Snapshot, Workload, assert_clean, contents, damage, object, refusal,
 };
 
-const LAYOUT: Layout = Layout { block_size: 1024, journal_size: 64 << 10 };
+const LAYOUT: Layout = Layout::new(1024, 64 << 10);
 const JOURNAL: usize = 8192;
 
 /// A flushed image, either shut down or with entries in its journal, and what it holds.
@@ -133,7 +133,7 @@ fn a_damaged_leaf_costs_only_its_objects_and_their_partition_can_still_go() {
         matches!(damage(&mut osd).unwrap()[..], [Damage::Metadata(id)] if lost.contains(&(id.object - 0x1_0000)))
     );
 
-    osd.remove_partition(object(0).partition, true).unwrap();
+    osd.force_remove_partition(object(0).partition).unwrap();
     while rig.tick() {}
     osd.put(object(500), &b"anew"[..], None).unwrap();
     assert_eq!(contents(&mut osd, object(500)).unwrap(), b"anew");

@@ -10,7 +10,7 @@ use osd_tests::simulation::{
     refusal,
 };
 
-const NOR: Geometry = Geometry { blocks: 32, block_size: 64 << 10, ..Geometry::nor(2 << 20) };
+const NOR: Geometry = Geometry::nor(2 << 20).with_block_size(64 << 10);
 const NAND: Geometry = Geometry::nand(60, 32 << 10, 2048);
 
 fn formatted(geometry: Geometry, seed: u64) -> Simulator {

@@ -9,8 +9,8 @@ use osd_tests::simulation::{
     Disk, Event, Rig, Scenario, Snapshot, Workload, assert_clean, cut_power_everywhere,
 };
 
-const SMALL_BLOCKS: Layout = Layout { block_size: 1024, journal_size: 64 << 10 };
-const LARGE_BLOCKS: Layout = Layout { block_size: 4096, journal_size: 256 << 10 };
+const SMALL_BLOCKS: Layout = Layout::new(1024, 64 << 10);
+const LARGE_BLOCKS: Layout = Layout::new(4096, 256 << 10);
 
 fn seeds(usual: Range<u64>) -> Range<u64> {
     std::env::var("OSD_SEEDS").map_or(usual, |range| {

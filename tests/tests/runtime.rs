@@ -7,14 +7,16 @@ use osd_runtime::{
 use osd_tests::functions::{VENDOR_SECRET, engines, filter_from_text, sign, vendor_key};
 use osd_tests::programs::noise;
 
-const SMALL: Limits = Limits {
-    fuel: 2_000_000,
-    memory: 4 << 16,
-    table: 8,
-    stack: 32 << 10,
-    output: 3 * MAX_SLICE,
-    module: 64 << 10,
-    parameters: 16,
+const SMALL: Limits = {
+    let mut limits = Limits::DEFAULT;
+    limits.fuel = 2_000_000;
+    limits.memory = 4 << 16;
+    limits.table = 8;
+    limits.stack = 32 << 10;
+    limits.output = 3 * MAX_SLICE;
+    limits.module = 64 << 10;
+    limits.parameters = 16;
+    limits
 };
 const READ: &str = "(drop (call $input (i32.const 0) (local.get $length)))";
 const WRITE: &str = "(drop (call $output (i32.const 0) (local.get $length)))";
@@ -55,6 +57,12 @@ fn chains(kind: Kind, modules: &[&[u8]]) -> Vec<Vec<(Module, &'static str)>> {
     engines(SMALL).into_iter().map(chain).collect()
 }
 
+fn of_second(cause: Cause) -> Fault {
+    let mut fault = Fault::from(cause);
+    fault.position = Some(1);
+    fault
+}
+
 #[test]
 fn a_function_that_misbehaves_is_stopped_and_named() {
     let copy = filter_from_text(&format!("{READ} {WRITE}"));
@@ -78,7 +86,7 @@ fn a_function_that_misbehaves_is_stopped_and_named() {
         let hostile = filter_with(more, &format!("{READ} {WRITE} {instructions}"));
         for chain in chains(Kind::Filter, &[&copy, &hostile]) {
             let (mut filters, mut output) = (Filters::new(&chain).unwrap(), b"before".to_vec());
-            let fault = Err(Fault { cause: cause.clone(), position: Some(1) });
+            let fault = Err(of_second(cause.clone()));
             assert_eq!(filters.run(b"data", false, &mut output), fault, "{instructions}");
             assert_eq!(filters.run(b"more", true, &mut output), fault);
             assert_eq!(output, b"before");
@@ -259,10 +267,7 @@ fn codecs_get_their_own_unique_values_and_keep_to_the_chunk_limits() {
     for chain in chains(Kind::Codec, &[&swell, &stamp]) {
         let mut stored = Vec::new();
         let fault = Codecs::new(&chain).unwrap().encode(&[0; MAX_SLICE], [0; 24], &mut stored);
-        assert_eq!(
-            (fault, stored),
-            (Err(Fault { cause: Cause::Output, position: Some(1) }), vec![])
-        );
+        assert_eq!((fault, stored), (Err(of_second(Cause::Output)), vec![]));
     }
 }
 
@@ -293,15 +298,20 @@ fn any_change_to_a_package_is_noticed() {
 #[test]
 fn manifests_are_limited() {
     let (word, line) = ("w".repeat(32), "l".repeat(200));
-    let full = Manifest { name: &word, version: &word, kind: Kind::Codec, description: &line };
+    let manifest = |name, version, description| {
+        let mut manifest = Manifest::new(name, version, Kind::Codec);
+        manifest.description = description;
+        manifest
+    };
+    let full = manifest(&word, &word, &line);
     let file = Package::sign(full, &[0; 1 << 20], &VENDOR_SECRET).unwrap();
     assert!(file.len() <= (1 << 20) + Package::MAX_OVERHEAD);
     for manifest in [
-        Manifest { name: "", ..full },
-        Manifest { name: "1/2", ..full },
-        Manifest { name: &line, ..full },
-        Manifest { version: "1 2", ..full },
-        Manifest { description: "\x1b[2J", ..full },
+        manifest("", &word, &line),
+        manifest("1/2", &word, &line),
+        manifest(&line, &word, &line),
+        manifest(&word, "1 2", &line),
+        manifest(&word, &word, "\x1b[2J"),
     ] {
         let cause = Package::sign(manifest, b"", &VENDOR_SECRET).unwrap_err().cause;
         assert!(matches!(cause, Cause::BadPackage(_)), "{manifest:?}");

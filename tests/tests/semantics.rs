@@ -3,9 +3,9 @@
 use osd_initiator::{
     AttributeId, Batch, Cause, Listing, Match, ObjectId, Osd, Probed, Result, Riders, Timestamps,
 };
+use osd_protocol::Criterion;
 use osd_protocol::FIRST_ID;
 use osd_protocol::attribute::{ALL, ALL_USER_OBJECTS, collection, current, partition, root, user};
-use osd_protocol::continuation::Criterion;
 use osd_protocol::record::{Condition, Level, Position, Records, Run, Scope, Versioning};
 use osd_tests::simulation::{Rig, assert_clean, contents, object, refusal};
 
@@ -318,7 +318,7 @@ fn pointers_to_a_removed_collection_lapse() {
     let again = osd.set_attribute(id, AttributeId::new(4, 9), &first.object.to_be_bytes());
     assert_eq!(refusal(again), Cause::AlreadyMember);
 
-    osd.remove_collection(first, true).unwrap();
+    osd.force_remove_collection(first).unwrap();
     osd.create_collection(first).unwrap();
     assert_eq!((osd.memberships(id).unwrap(), members(&mut osd, first)), (vec![], vec![]));
     osd.join(id, second.object).unwrap();

@@ -28,7 +28,7 @@ impl Service for Commands {
             panic!("a damaged message got through");
         };
         let data_in = &mut reply[..data_in_size as usize];
-        let done = self.0.request(Request { nexus: 0, cdb, data_out, data_in });
+        let done = self.0.request(Request::new(0, cdb, data_out, data_in));
         Reply::finish(reply, done.data_in_len, done.sense.as_ref())
     }
 }

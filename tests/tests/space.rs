@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use osd_core::Request;
-use osd_initiator::{Cause, ObjectId, Osd, Policy};
+use osd_initiator::{Cause, ObjectId, Osd, PreallocationPolicy};
 use osd_protocol::FIRST_ID;
 use osd_protocol::cdb::{Action, Cdb};
 use osd_protocol::envelope::{self, Envelope};
@@ -82,7 +82,7 @@ fn a_large_removal_is_instant_and_a_write_waits_for_its_space() {
     assert!(fill(&mut osd, 0, 500) > 30_000);
     rig.shut_down();
     disk.take_log();
-    osd.remove_partition(FIRST_ID, true).unwrap();
+    osd.force_remove_partition(FIRST_ID).unwrap();
     rig.shut_down();
     let writes = disk.take_log().iter().filter(|event| matches!(event, Event::Write(..))).count();
     assert!(writes < 50, "{writes} writes to remove thousands of nodes");
@@ -125,12 +125,12 @@ fn upload(rig: &Rig, step: Upload, start: usize, data: &[u8]) -> Result<Vec<u8>,
     let mut writer = Writer::new(&mut parameters);
     vendor::put(&mut writer, &step);
     let (mut cdb, length) = (Cdb::new(Action::Upload, object(0)), writer.position());
-    cdb.extension.set(length as u32);
-    cdb.start.set(start as u64);
-    cdb.length.set(data.len().max(reply.len()) as u64);
+    cdb.set_extension(length as u32);
+    cdb.set_start(start as u64);
+    cdb.set_length(data.len().max(reply.len()) as u64);
     let data_out = &[&envelope::header(&cdb, 16), &parameters[..length], data].concat();
     let cdb = &Envelope { collect: false, tag: 0, length: data_out.len() as u32 }.encode();
-    let done = rig.request(Request { nexus: 7, cdb, data_out, data_in: &mut reply });
+    let done = rig.request(Request::new(7, cdb, data_out, &mut reply));
     done.sense.map_or(Ok(reply[..done.data_in_len].to_vec()), |sense| Err(*sense))
 }
 
@@ -177,7 +177,7 @@ fn extent_sizes(osd: &mut Osd, id: ObjectId) -> Vec<u64> {
 }
 
 /// Grows two objects in turn to 1 MiB, and returns the first one's extents in KiB.
-fn grow_two(policy: Policy, informed: bool) -> Vec<u64> {
+fn grow_two(policy: PreallocationPolicy, informed: bool) -> Vec<u64> {
     let mut osd = Rig::new(16 * MIB).0.osd();
     let mut settings = osd.preallocation().unwrap();
     (settings.policy, settings.fixed_granularity) = (policy, 512 << 10);
@@ -197,20 +197,23 @@ fn grow_two(policy: Policy, informed: bool) -> Vec<u64> {
 
 #[test]
 fn each_policy_reserves_what_it_should() {
-    assert_eq!(grow_two(Policy::None, true), [32; 32]);
-    assert_eq!(grow_two(Policy::Fixed, true), [512; 2]);
-    assert_eq!(grow_two(Policy::Mgpa, false), [64, 64, 128, 128, 128, 256, 256]);
-    assert_eq!(grow_two(Policy::Mgpa, true), [1024]);
+    assert_eq!(grow_two(PreallocationPolicy::None, true), [32; 32]);
+    assert_eq!(grow_two(PreallocationPolicy::Fixed, true), [512; 2]);
+    assert_eq!(grow_two(PreallocationPolicy::Mgpa, false), [64, 64, 128, 128, 128, 256, 256]);
+    assert_eq!(grow_two(PreallocationPolicy::Mgpa, true), [1024]);
 }
 
 #[test]
 fn preallocation_scales_down_is_kept_and_returns_to_its_defaults() {
     let (rig, disk) = Rig::new(64 * MIB);
     let defaults = rig.osd().preallocation().unwrap();
-    assert_eq!((defaults.policy, defaults.boundaries), (Policy::Mgpa, [256 << 10, 1 << 20]));
+    assert_eq!(
+        (defaults.policy, defaults.boundaries),
+        (PreallocationPolicy::Mgpa, [256 << 10, 1 << 20])
+    );
     assert_eq!(defaults.granularities, [128 << 10, 256 << 10, 512 << 10]);
     let mut chosen = defaults;
-    (chosen.policy, chosen.fixed_granularity) = (Policy::Fixed, 12_345);
+    (chosen.policy, chosen.fixed_granularity) = (PreallocationPolicy::Fixed, 12_345);
     rig.osd().set_preallocation(&chosen).unwrap();
     let mut osd = Rig::mount(disk, MIN_MEMORY).unwrap().osd();
     assert_eq!(osd.preallocation().unwrap(), chosen);

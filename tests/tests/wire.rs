@@ -20,7 +20,7 @@ fn hex(text: &str) -> Vec<u8> {
 
 fn scsi(rig: &Rig, nexus: u64, cdb: &[u8], data_out: &[u8], room: usize) -> Reply {
     let mut data_in = vec![0xee; room];
-    let done = rig.request(Request { nexus, cdb, data_out, data_in: &mut data_in });
+    let done = rig.request(Request::new(nexus, cdb, data_out, &mut data_in));
     data_in.truncate(done.data_in_len);
     (data_in, done.sense.map(|sense| *sense))
 }
@@ -45,7 +45,8 @@ fn cause(reply: Reply) -> Option<Cause> {
 
 fn command(action: Action, id: ObjectId, start: u64, length: u64) -> Cdb {
     let mut cdb = Cdb::new(action, id);
-    (cdb.start, cdb.length) = (start.into(), length.into());
+    cdb.set_start(start);
+    cdb.set_length(length);
     cdb
 }
 
@@ -155,7 +156,7 @@ fn list_continues_and_tells_of_changes() {
     assert_eq!(rig.osd().create_many(FIRST_ID, 3).unwrap(), 0x1_0002..=0x1_0004);
     let list = |from, identifier: &[u8]| {
         let mut cdb = command(Action::List, ObjectId::partition(FIRST_ID), from, 44);
-        cdb.extension = <[u8; 4]>::try_from(identifier).unwrap().into();
+        cdb.set_extension(u32::from_be_bytes(identifier.try_into().unwrap()));
         run(&rig, &cdb, &[], 44).0
     };
     let first = list(0, &[0; 4]);
@@ -323,7 +324,7 @@ fn malformed_commands_are_named_and_write_nothing() {
         });
         let (mut cdb, size) =
             (command(Action::Records, ObjectId::partition(1), 0, 512), parameters.position());
-        cdb.extension.set(size as u32);
+        cdb.set_extension(size as u32);
         assert_eq!(refused(&cdb, &buffer[..size + 4]), expected);
     }
     assert_eq!(disk.events(), 0);

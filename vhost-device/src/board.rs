@@ -31,13 +31,11 @@ impl Board {
             self.line = SerialLine::open(&self.path, GREETING_TIME).ok();
             self.line.iter().for_each(|_| info!("the board is back"));
         }
-        let Request { nexus, cdb, data_out, data_in } = request;
+        let Request { nexus, cdb, data_out, data_in, .. } = request;
         match self
             .ask(|line| line.execute_on(nexus as u32, cdb, &[data_out], data_in, COMMAND_TIME))
         {
-            Some(it) => {
-                Completion { data_in_len: it.data_in_len, sense: it.sense, needs_flush: false }
-            }
+            Some(it) => Completion::new(it.data_in_len, it.sense),
             None => Sense::new(Cause::MediumFailed).into(),
         }
     }

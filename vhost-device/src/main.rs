@@ -78,11 +78,9 @@ struct Arguments {
 }
 
 fn open_image(path: &Path, arguments: &Arguments) -> Result<Image> {
-    let mut options = Options {
-        memory: usize::try_from(arguments.memory).context("--memory is too large")?,
-        media: arguments.media.clone(),
-        ..Options::default()
-    };
+    let mut options = Options::default();
+    options.memory = usize::try_from(arguments.memory).context("--memory is too large")?;
+    options.media = arguments.media.clone();
     options.engine = Some(arguments.engine.start()?);
     if let Some(path) = &arguments.trace {
         let mut trace = Trace::create(path)?;

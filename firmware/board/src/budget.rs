@@ -16,14 +16,15 @@ pub const DEVICE_MEMORY: usize = osd_core::MIN_MEMORY + MAX_TRANSFER + (8 << 10)
 /// each with eight filters and eight codecs. Within these limits a stage takes under 2 MiB as an
 /// instance and 1 MiB as translated code: 96 of the heap's 120 MiB. The rest covers the kept
 /// modules, a command's chunks and its segments.
-pub const LIMITS: Limits = Limits {
-    fuel: 50_000_000,
-    memory: 512 << 10,
-    table: 1024,
-    stack: 32 << 10,
-    output: 256 << 10,
-    module: 64 << 10,
-    ..Limits::DEFAULT
+pub const LIMITS: Limits = {
+    let mut limits = Limits::DEFAULT;
+    limits.fuel = 50_000_000;
+    limits.memory = 512 << 10;
+    limits.table = 1024;
+    limits.stack = 32 << 10;
+    limits.output = 256 << 10;
+    limits.module = 64 << 10;
+    limits
 };
 
 pub fn allowance() -> Allowance {

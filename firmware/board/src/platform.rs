@@ -39,7 +39,7 @@ impl Platform for Board {
             Level::Error => defmt::error!("{}", event),
             Level::Warning => defmt::warn!("{}", event),
             Level::Information => defmt::info!("{}", event),
-            Level::Debug => defmt::debug!("{}", event),
+            _ => defmt::debug!("{}", event),
         }
     }
 }

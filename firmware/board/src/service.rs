@@ -54,7 +54,7 @@ impl Service for Commands<'_> {
         let completion = match Message::decode(message) {
             Some(Message::Command { channel, cdb, data_in_size, data_out }) => {
                 let data_in = &mut reply[..MAX_TRANSFER.min(data_in_size as usize)];
-                self.execute(Request { nexus: self.nexus(channel), cdb, data_out, data_in })
+                self.execute(Request::new(self.nexus(channel), cdb, data_out, data_in))
             }
             Some(Message::Disconnect { channel }) => {
                 let nexus = self.nexus(channel);
@@ -62,9 +62,7 @@ impl Service for Commands<'_> {
                 self.device.disconnect(nexus);
                 Completion::default()
             }
-            None => {
-                Completion { sense: Some(Cause::UnknownOperation.into()), ..Default::default() }
-            }
+            _ => Completion::new(0, Some(Cause::UnknownOperation.into())),
         };
         Reply::finish(reply, completion.data_in_len, completion.sense.as_ref())
     }

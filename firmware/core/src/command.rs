@@ -63,12 +63,12 @@ impl<'a> Command<'a> {
         let (extension, payload) = split.ok_or(Sense::new(Cause::BufferTooShort).at(48))?;
         let allocation = match action {
             Read | List | ListCollection | ReadMap | Query | Records | Probe | Check | Extents => {
-                cdb.length.get()
+                cdb.length()
             }
-            Policy => cdb.length.get(),
-            SetMasterKey => cdb.length.get() & u64::from(u32::MAX),
+            Policy => cdb.length(),
+            SetMasterKey => cdb.length() & u64::from(u32::MAX),
             Upload if matches!(vendor::decode(extension)?, vendor::Upload::Begin { .. }) => {
-                cdb.length.get()
+                cdb.length()
             }
             _ => 0,
         };
@@ -183,11 +183,11 @@ impl<'a> Command<'a> {
     }
 
     pub fn start(&self) -> u64 {
-        self.cdb.start.get()
+        self.cdb.start()
     }
 
     pub fn length(&self) -> u64 {
-        self.cdb.length.get()
+        self.cdb.length()
     }
 
     /// The bits of byte 11 whose meaning depends on the command.

@@ -25,6 +25,7 @@ const RECLAIM_STEPS: usize = 256;
 
 /// A SCSI request to logical unit 0.
 #[derive(Debug)]
+#[non_exhaustive]
 pub struct Request<'a> {
     /// One number for each connection. Envelope tags and uploads end with theirs.
     pub nexus: u64,
@@ -36,11 +37,18 @@ pub struct Request<'a> {
     pub data_in: &'a mut [u8],
 }
 
-impl Request<'_> {
+impl<'a> Request<'a> {
+    /// A request on the connection `nexus`.
+    #[inline]
+    pub fn new(nexus: u64, cdb: &'a [u8], data_out: &'a [u8], data_in: &'a mut [u8]) -> Self {
+        Self { nexus, cdb, data_out, data_in }
+    }
+
     /// Whether the data-in of such a request may be memory that the initiator can read and change
     /// meanwhile. That holds for an unsigned READ that gets no attributes: only the object's
     /// blocks go there, and nothing is decided by them. A damaged block shows until it has been
     /// checked, so where credentials keep clients apart, it never holds.
+    #[doc(hidden)]
     pub fn may_share_data_in(cdb: &[u8], data_out: &[u8]) -> bool {
         let runs_now = Envelope::decode(cdb).is_ok_and(|it| !it.collect && it.tag == 0);
         let Ok((cdb, ..)) = envelope::open(data_out) else { return false };
@@ -58,6 +66,7 @@ impl Request<'_> {
 /// How a request ended.
 #[derive(Clone, Copy, Debug, Default)]
 #[must_use]
+#[non_exhaustive]
 pub struct Completion {
     /// The bytes of data-in that hold the reply. The rest must not reach the initiator.
     pub data_in_len: usize,
@@ -66,6 +75,13 @@ pub struct Completion {
     /// The request may be completed only after [`Device::flush`], and with its error if it fails.
     /// Many requests can share that flush.
     pub needs_flush: bool,
+}
+
+impl Completion {
+    /// An answer that needs no flush, for a request that the transport ends itself.
+    pub fn new(data_in_len: usize, sense: Option<SenseData>) -> Self {
+        Self { data_in_len, sense, needs_flush: false }
+    }
 }
 
 impl From<Sense> for Completion {
@@ -101,7 +117,7 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         let (nonces, arena) = rest.split_at_mut((rest.len() / 16).max(MIN_MEMORY - WORK_BUFFER));
         let statistics = store.statistics();
         let reporter = Reporter::new(statistics.wear);
-        platform.report(&Event::Mounted(statistics.used, statistics.capacity));
+        platform.report(&Event::Mounted { used: statistics.used, capacity: statistics.capacity });
         let catalog = Catalog::new(store, platform.random() as u32);
         let gate = Gate::new(catalog, nonces, [platform.random(), platform.random()]);
         let (uploads, functions) = (Uploads::new(), Functions::default());

@@ -10,6 +10,7 @@ use crate::Platform;
 
 /// How much an [`Event`] matters.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Level {
     /// The device cannot do its work.
     Error,
@@ -23,12 +24,12 @@ pub enum Level {
 
 /// One table gives each event its level, and the same words in `Display` and in defmt.
 macro_rules! events {
-    ($($(#[$doc:meta])* $name:ident $(($($field:ident: $type:ty),*))?
+    ($($(#[$doc:meta])* $name:ident $({ $($(#[$about:meta])* $field:ident: $type:ty,)* })?
         => $level:ident $text:literal $(, $argument:expr)*;)*) => {
         /// Something for the log.
         #[derive(Clone, Copy, Debug, PartialEq, Eq)]
         #[non_exhaustive]
-        pub enum Event { $($(#[$doc])* $name $(($($type),*))?,)* }
+        pub enum Event { $($(#[$doc])* $name $({ $($(#[$about])* $field: $type,)* })?,)* }
 
         impl Event {
             /// How much it matters.
@@ -40,7 +41,9 @@ macro_rules! events {
         impl fmt::Display for Event {
             fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
                 use core::convert::identity as words;
-                match self { $(Self::$name $(($($field),*))? => write!(f, $text $(, $argument)*),)* }
+                match self {
+                    $(Self::$name $({ $($field),* })? => write!(f, $text $(, $argument)*),)*
+                }
             }
         }
 
@@ -49,7 +52,7 @@ macro_rules! events {
             fn format(&self, f: defmt::Formatter<'_>) {
                 use defmt::Display2Format as words;
                 match self {
-                    $(Self::$name $(($($field),*))? => defmt::write!(f, $text $(, $argument)*),)*
+                    $(Self::$name $({ $($field),* })? => defmt::write!(f, $text $(, $argument)*),)*
                 }
             }
         }
@@ -57,9 +60,14 @@ macro_rules! events {
 }
 
 events! {
-    /// The device has started, with so many bytes used of its capacity.
-    Mounted(used: u64, capacity: u64)
-        => Information "mounted: {} of {} bytes are in use", used, capacity;
+    /// The device has started.
+    #[non_exhaustive]
+    Mounted {
+        /// The bytes in use.
+        used: u64,
+        /// The bytes that can be used.
+        capacity: u64,
+    } => Information "mounted: {} of {} bytes are in use", used, capacity;
     /// Everything is durable, and the next mount needs no recovery.
     ShutDown => Information "the store is shut down";
     /// A client has formatted the device.
@@ -69,18 +77,41 @@ events! {
     /// The owner of the medium has dropped all keys.
     KeysForgotten => Warning "all keys and security methods were dropped";
     /// A checksum has failed.
-    Damage(sense: Sense) => Warning "found damage: {}", words(sense);
+    #[non_exhaustive]
+    Damage {
+        /// What is damaged.
+        sense: Sense,
+    } => Warning "found damage: {}", words(sense);
     /// The medium has failed, or takes no more.
-    Failure(sense: Sense) => Error "cannot use the medium: {}", words(sense);
-    /// So many more flash blocks have gone bad, and so many more may.
-    BlocksRetired(blocks: u32, spare: u32)
-        => Warning "flash blocks retired: {}, with {} spares left", blocks, spare;
-    /// So many more flipped bits were repaired.
-    BitsRepaired(bits: u64) => Warning "flipped bits repaired: {}", bits;
+    #[non_exhaustive]
+    Failure {
+        /// How it failed.
+        sense: Sense,
+    } => Error "cannot use the medium: {}", words(sense);
+    /// Flash blocks have gone bad.
+    #[non_exhaustive]
+    BlocksRetired {
+        /// How many, since the last such event.
+        blocks: u32,
+        /// How many more may.
+        spare: u32,
+    } => Warning "flash blocks retired: {}, with {} spares left", blocks, spare;
+    /// Flipped bits were repaired.
+    #[non_exhaustive]
+    BitsRepaired {
+        /// How many, since the last such event.
+        bits: u64,
+    } => Warning "flipped bits repaired: {}", bits;
     /// The flash takes no more writes.
     ReadOnly => Error "the flash has turned read-only";
-    /// A command with this service action was refused.
-    Refused(action: u16, sense: Sense) => Debug "refused command {:#x}: {}", action, words(sense);
+    /// A command was refused.
+    #[non_exhaustive]
+    Refused {
+        /// Its service action, or 0 if that is unknown.
+        action: u16,
+        /// Why.
+        sense: Sense,
+    } => Debug "refused command {:#x}: {}", action, words(sense);
 }
 
 /// Finds the events in what the device does, and passes them on.
@@ -109,7 +140,7 @@ impl Reporter {
             (Ok(Action::SetKey), None) => Event::KeySet,
             (action, Some(sense)) if !sense.cause.is_recovered() => {
                 let code = action.map_or(0, |action| action as u16);
-                fault(*sense).unwrap_or(Event::Refused(code, *sense))
+                fault(*sense).unwrap_or(Event::Refused { action: code, sense: *sense })
             }
             _ => return,
         };
@@ -118,7 +149,7 @@ impl Reporter {
 
     /// The device's own work has failed.
     pub fn failed(&mut self, sense: Sense, platform: &mut impl Platform) -> Sense {
-        self.report(fault(sense).unwrap_or(Event::Failure(sense)), platform);
+        self.report(fault(sense).unwrap_or(Event::Failure { sense }), platform);
         sense
     }
 
@@ -128,10 +159,10 @@ impl Reporter {
             return;
         };
         if let blocks @ 1.. = now.bad_blocks.saturating_sub(before.bad_blocks) {
-            platform.report(&Event::BlocksRetired(blocks, now.spare_blocks));
+            platform.report(&Event::BlocksRetired { blocks, spare: now.spare_blocks });
         }
         if let bits @ 1.. = now.repaired_bits.saturating_sub(before.repaired_bits) {
-            platform.report(&Event::BitsRepaired(bits));
+            platform.report(&Event::BitsRepaired { bits });
         }
         if now.read_only && !before.read_only {
             platform.report(&Event::ReadOnly);
@@ -142,10 +173,10 @@ impl Reporter {
 /// The event, if the cause lies with the device and not with a client.
 fn fault(sense: Sense) -> Option<Event> {
     match sense.cause {
-        Cause::DamagedData | Cause::DamagedMetadata => Some(Event::Damage(sense)),
+        Cause::DamagedData | Cause::DamagedMetadata => Some(Event::Damage { sense }),
         // Without the object, so that every command that fails alike is the same event.
         Cause::MediumFailed | Cause::HostFull | Cause::NeedsRestart => {
-            Some(Event::Failure(Sense::new(sense.cause)))
+            Some(Event::Failure { sense: Sense::new(sense.cause) })
         }
         _ => None,
     }

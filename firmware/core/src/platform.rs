@@ -26,6 +26,7 @@ pub trait Platform {
 
 /// An OSD command, out of its envelope, and its reply.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Exchange<'a> {
     /// The connection that it came on.
     pub nexus: u64,

@@ -11,6 +11,7 @@ const NOR_SECTOR: u32 = 1024;
 
 /// The two kinds of flash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Kind {
     /// A few bytes can be programmed at a time.
     Nor = 1,
@@ -20,6 +21,7 @@ pub enum Kind {
 
 /// The shape of a chip. Sizes are in bytes, and leave spare bytes out.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Geometry {
     /// NOR or NAND.
     pub kind: Kind,
@@ -47,6 +49,16 @@ impl Geometry {
     /// A NAND chip with a spare byte for every 32 others.
     pub const fn nand(blocks: u32, block_size: u32, page_size: u32) -> Self {
         Self { kind: Kind::Nand, blocks, block_size, page_size, spare_size: page_size / 32 }
+    }
+
+    /// The same chip, erased `block_size` bytes at a time.
+    ///
+    /// # Panics
+    ///
+    /// If `block_size` is 0.
+    #[must_use]
+    pub const fn with_block_size(self, block_size: u32) -> Self {
+        Self { blocks: (self.size() / block_size as u64) as u32, block_size, ..self }
     }
 
     /// Refuses a shape that the translation layer cannot work with.
@@ -101,6 +113,7 @@ impl Geometry {
     }
 
     /// The geometry that is recorded in a dump, if `bytes` are from the start of a used block.
+    #[doc(hidden)]
     pub fn recorded(bytes: &[u8]) -> Option<Self> {
         let at = |offset: usize, kind| {
             let start = Start::decode(bytes.get(offset..)?.get(..size_of::<Start>())?)?;

@@ -45,6 +45,8 @@ mod spi;
 mod tables;
 mod upkeep;
 
+pub use {embedded_hal, embedded_storage};
+
 pub use chip::{Chip, ChipError};
 pub use error::MountError;
 pub use geometry::{Geometry, Kind};

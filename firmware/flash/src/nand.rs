@@ -22,7 +22,16 @@ pub trait NandFlash {
 }
 
 /// A NAND chip. Its pages are programmed once and in order.
-pub struct Nand<F>(pub F);
+pub struct Nand<F>(F);
+
+impl<F: NandFlash> Nand<F> {
+    /// Uses all of `flash`.
+    pub fn new(flash: F) -> Self {
+        Self(flash)
+    }
+}
+
+impl<F> crate::chip::Sealed for Nand<F> {}
 
 impl<F: NandFlash> Chip for Nand<F> {
     fn geometry(&self) -> Geometry {

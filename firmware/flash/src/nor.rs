@@ -33,6 +33,8 @@ impl<F: NorFlash> Nor<F> {
     }
 }
 
+impl<F> crate::chip::Sealed for Nor<F> {}
+
 impl<F: NorFlash> Chip for Nor<F> {
     fn geometry(&self) -> Geometry {
         self.geometry

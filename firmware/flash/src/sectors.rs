@@ -208,12 +208,11 @@ impl<C: Chip> Medium for Flash<'_, C> {
     }
 
     fn wear(&self) -> Option<Wear> {
-        Some(Wear {
-            read_only: self.read_only,
-            written: self.counters.written.get(),
-            programmed: self.counters.programmed.get(),
-            repaired_bits: self.counters.repaired_bits.get(),
-            ..self.wear
-        })
+        let mut wear = self.wear;
+        wear.read_only = self.read_only;
+        wear.written = self.counters.written.get();
+        wear.programmed = self.counters.programmed.get();
+        wear.repaired_bits = self.counters.repaired_bits.get();
+        Some(wear)
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! None of it changes what a sector holds, so a power cut may stop it anywhere.
 
-use osd_store::{MediumError, Wear};
+use osd_store::MediumError;
 
 use crate::log::{Block, Flash, Purpose, Result};
 use crate::{Chip, Kind};
@@ -20,17 +20,15 @@ impl<C: Chip> Flash<'_, C> {
         let good = self.blocks.iter().filter(|block| block.bad == 0);
         let erases = good.map(|block| block.erases.get());
         let bad_blocks = self.geometry.blocks - erases.clone().count() as u32;
-        self.wear = Wear {
-            nand: self.geometry.kind == Kind::Nand,
-            block_size: self.geometry.block_size,
-            blocks: self.geometry.blocks,
-            bad_blocks,
-            spare_blocks: self.geometry.spare_blocks().saturating_sub(bad_blocks),
-            least_erases: erases.clone().min().unwrap_or(0),
-            most_erases: erases.clone().max().unwrap_or(0),
-            total_erases: erases.map(u64::from).sum(),
-            ..Wear::default()
-        };
+        let wear = &mut self.wear;
+        wear.nand = self.geometry.kind == Kind::Nand;
+        wear.block_size = self.geometry.block_size;
+        wear.blocks = self.geometry.blocks;
+        wear.bad_blocks = bad_blocks;
+        wear.spare_blocks = self.geometry.spare_blocks().saturating_sub(bad_blocks);
+        wear.least_erases = erases.clone().min().unwrap_or(0);
+        wear.most_erases = erases.clone().max().unwrap_or(0);
+        wear.total_erases = erases.map(u64::from).sum();
     }
 
     /// `None` once the chip is worn out.

@@ -7,7 +7,7 @@ use osd_store::{Medium, MediumError};
 
 type Layer<'m> = Flash<'m, DrivenChip>;
 
-const NOR: Geometry = Geometry { blocks: 32, block_size: 8 << 10, ..Geometry::nor(0) };
+const NOR: Geometry = Geometry::nor(256 << 10).with_block_size(8 << 10);
 const NAND: Geometry = Geometry::nand(32, 8 << 10, 1024);
 const SECTOR: usize = 1024;
 

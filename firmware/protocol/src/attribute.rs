@@ -36,11 +36,13 @@ impl AttributeId {
 }
 
 /// The offset of `page` from the first page of its type of object, if it has one.
+#[doc(hidden)]
 pub fn page_offset(page: u32) -> Option<u32> {
     Some(page - ObjectKind::of_page(page)?.first_page())
 }
 
 /// Whether a page holds the parameters of functions, which may be keys.
+#[doc(hidden)]
 pub fn is_secret(page: u32) -> bool {
     matches!(page_offset(page), Some(page::PARAMETERS | page::CODEC_PARAMETERS))
 }

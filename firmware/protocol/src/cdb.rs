@@ -24,7 +24,7 @@ pub const MAX_INLINE_VALUE: usize = 18;
 
 /// In [`Cdb::options`]: the command is durable when it completes.
 pub const FUA: u8 = 0x08;
-/// In [`Cdb::options`]: the bits of a [`Distribution`](crate::segments::Distribution).
+/// In [`Cdb::options`]: the bits that say how the data is distributed over the object.
 pub const DISTRIBUTION: u8 = 0x03;
 /// In [`Cdb::options`]: the isolation bit that is left beside the distribution, and is refused.
 pub const ISOLATION: u8 = 0x04;
@@ -106,7 +106,7 @@ actions! {
     ListCollection = 0x8897,
     /// Replaces a key; see [`KeyRequest`](crate::security::KeyRequest).
     SetKey = 0x8898,
-    /// A [step](crate::security::MasterStep) towards a new master key.
+    /// A step towards a new master key.
     SetMasterKey = 0x8899,
     /// As `Flush`.
     FlushCollection = 0x889a,
@@ -125,19 +125,19 @@ actions! {
     SetMemberAttributes = 0x88a3,
     /// Lists an object's data and holes from `start`. The top 16 bits of `extension` are the type.
     ReadMap = 0x88b1,
-    /// Runs a batch of [record operations](crate::record::Operation).
+    /// Runs a batch of [record](crate::record) operations.
     Records = 0x8f80,
-    /// Lists what holds records; see [`Probe`](crate::record::Probe).
+    /// Lists what holds records.
     Probe = 0x8f81,
     /// Inserts `length` bytes at `start`; later bytes move up.
     Insert = 0x8f82,
-    /// A step of an [`Upload`](crate::vendor::Upload).
+    /// A step of replacing an object's data, whole or not at all.
     Upload = 0x8f83,
-    /// A step of a check of the whole store; see [`CheckItem`](crate::vendor::CheckItem).
+    /// A step of a check of the whole store.
     Check = 0x8f84,
-    /// Lists where data lies on the medium; see [`ExtentItem`](crate::vendor::ExtentItem).
+    /// Lists where data lies on the medium.
     Extents = 0x8f85,
-    /// Tags and key IDs; see [`PolicyRequest`](crate::security::PolicyRequest).
+    /// Gets or raises a policy access tag, or gets the ID of a key.
     Policy = 0x8f86,
 }
 
@@ -160,18 +160,15 @@ pub struct Cdb {
     pub specific: [u8; 3],
     partition: U64,
     object: U64,
-    /// The length of the data, or the allocation length.
-    pub length: U64,
-    /// The starting byte address, or the initial ID.
-    pub start: U64,
-    /// The length of the continuation, or of a vendor command's parameters, which open data-out.
-    /// For the two LIST commands, the list identifier.
-    pub extension: U32,
+    length: U64,
+    start: U64,
+    extension: U32,
     attributes: [U32; 7],
     /// What the sender may do.
     pub capability: Capability,
     pub(crate) integrity: [u8; 32],
     /// What makes a signed command unique.
+    #[doc(hidden)]
     pub nonce: Nonce,
     integrity_offsets: [U32; 2],
 }
@@ -201,7 +198,7 @@ pub enum AttributeParameters<'a> {
         /// Its value in data-out.
         value: Span,
     },
-    /// Gets and sets [lists](crate::attribute_list) of attributes.
+    /// Gets and sets lists of attributes.
     Lists {
         /// The attributes to get, in data-out.
         get: Span,
@@ -255,6 +252,7 @@ impl Cdb {
 
     /// The object that the command addresses. The key commands have other uses for part of the ID.
     #[inline]
+    #[doc(hidden)]
     pub fn addressed(&self) -> ObjectId {
         match self.action() {
             Ok(Action::SetKey) => ObjectId::partition(self.partition.get()),
@@ -269,8 +267,46 @@ impl Cdb {
         ObjectId::new(self.partition.get(), self.object.get())
     }
 
+    /// The length of the data, or the allocation length.
+    #[inline]
+    pub fn length(&self) -> u64 {
+        self.length.get()
+    }
+
+    /// Sets [`Self::length`].
+    #[inline]
+    pub fn set_length(&mut self, length: u64) {
+        self.length.set(length);
+    }
+
+    /// The starting byte address, or the initial ID.
+    #[inline]
+    pub fn start(&self) -> u64 {
+        self.start.get()
+    }
+
+    /// Sets [`Self::start`].
+    #[inline]
+    pub fn set_start(&mut self, start: u64) {
+        self.start.set(start);
+    }
+
+    /// The length of the continuation, or of a vendor command's parameters, which open data-out.
+    /// For the two LIST commands, the list identifier.
+    #[inline]
+    pub fn extension(&self) -> u32 {
+        self.extension.get()
+    }
+
+    /// Sets [`Self::extension`].
+    #[inline]
+    pub fn set_extension(&mut self, extension: u32) {
+        self.extension.set(extension);
+    }
+
     /// The length of the continuation or the vendor parameters.
     #[inline]
+    #[doc(hidden)]
     pub fn parameters_length(&self) -> usize {
         use Action::*;
         match self.action() {
@@ -281,11 +317,13 @@ impl Cdb {
     }
 
     /// Where the integrity blocks lie in data-in and in data-out.
+    #[doc(hidden)]
     pub fn integrity_offsets(&self) -> [Option<usize>; 2] {
         self.integrity_offsets.map(|offset| usize::try_from(decode_offset(offset.get())?).ok())
     }
 
     /// Sets [`Self::integrity_offsets`], which are multiples of 8.
+    #[doc(hidden)]
     pub fn set_integrity_offsets(&mut self, offsets: [Option<usize>; 2]) {
         let encode = |offset: Option<usize>| encode_offset(offset? as u64);
         self.integrity_offsets = offsets.map(|at| encode(at).unwrap_or(UNUSED_OFFSET).into());

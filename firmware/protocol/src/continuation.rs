@@ -105,6 +105,7 @@ pub struct Criterion<'a> {
     pub maximum: &'a [u8],
 }
 
+#[doc(hidden)]
 impl<'a> Criterion<'a> {
     /// Appends the criterion. Its bounds together can have 65,523 bytes.
     pub fn put(&self, out: &mut Writer<'_>) -> Result<(), Sense> {
@@ -136,6 +137,7 @@ impl<'a> Criterion<'a> {
 
 /// An object that COPY USER OBJECTS appends to its target.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct CopySource {
     /// The object.
     pub id: ObjectId,
@@ -143,6 +145,19 @@ pub struct CopySource {
     pub with_attributes: bool,
 }
 
+impl CopySource {
+    /// The object's data alone.
+    pub const fn new(id: ObjectId) -> Self {
+        Self { id, with_attributes: false }
+    }
+
+    /// The object's data, username and application attributes.
+    pub const fn with_attributes(id: ObjectId) -> Self {
+        Self { id, with_attributes: true }
+    }
+}
+
+#[doc(hidden)]
 impl CopySource {
     /// The body of the descriptor.
     pub fn encode(self) -> [u8; 20] {

@@ -1,7 +1,6 @@
 //! ASG records: container / object / fork / record, each any 64-bit number.
 //!
-//! Both commands are [vendor commands](crate::vendor) and name their container as the CDB's
-//! partition.
+//! A command works in one container, so the types here name only what lies within it.
 
 use serde::{Deserialize, Serialize};
 
@@ -20,6 +19,7 @@ pub struct Records {
 
 /// What a reset returns to its untouched state.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Scope {
     /// Every object of the container. A T10 partition stays, without objects and collections.
     Container,
@@ -33,6 +33,7 @@ pub enum Scope {
 
 /// What a read or reset demands of the versions in its range. Untouched records have version 0.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Condition {
     /// Nothing.
     None,
@@ -46,6 +47,7 @@ pub enum Condition {
 
 /// The version that a write gives its records, and what it demands of their present ones.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Versioning {
     /// This version, whatever they are.
     None(u64),
@@ -64,6 +66,7 @@ pub enum Versioning {
     },
 }
 
+#[doc(hidden)]
 impl Versioning {
     /// The condition, and the new version unless it is automatic.
     #[inline]
@@ -84,6 +87,7 @@ impl Versioning {
 /// The operations run in order, each seeing those before it, and all take effect or none does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum Operation {
     /// Answers with a [`BatchItem::Run`] for each run in the range.
     Read {
@@ -153,21 +157,24 @@ pub struct Position {
 
 /// What an operation did.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Outcome {
     /// The records that were written, or that held a version and were read or reset. For a reset
     /// of a fork, object or container: 1 if it held records and now holds none.
     pub count: u128,
     /// The version that a write gave, or the highest that a read saw. 0 for a reset.
     pub version: u64,
-    /// The first record left out, if UNTIL or a full reply stopped the operation.
+    /// The first record left out, if UNTIL stopped the operation.
     pub stopped: Option<Position>,
-    /// Whether it was a full reply that stopped it.
+    /// It was a full reply that stopped it, at `stopped`.
+    #[doc(hidden)]
     pub paused: bool,
 }
 
 /// An item of the reply to `Records`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum BatchItem {
     /// A run that was read. Its [bytes](Run::bytes) follow the item.
     Run(Run),
@@ -183,6 +190,7 @@ impl BatchItem {
 
 /// What a probe lists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Level {
     /// The containers that hold records.
     Containers,
@@ -196,6 +204,7 @@ pub enum Level {
 
 /// The parameters of `Probe`, which lists in ascending order.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[doc(hidden)]
 pub struct Probe {
     /// What to list.
     pub level: Level,
@@ -208,6 +217,7 @@ pub struct Probe {
 /// An item of the reply to `Probe`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum ProbeItem {
     /// A container, object or fork.
     Entity {

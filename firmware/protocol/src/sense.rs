@@ -8,6 +8,7 @@ use crate::{Cause, ObjectId};
 
 /// What a failed command had done. Commands are atomic, so it is all or nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Progress {
     /// Nothing has changed.
     None,

@@ -33,6 +33,7 @@ pub struct SenseData {
 impl SenseData {
     /// Encodes `sense`. Descriptors come in order of worth, and those that find no room are left
     /// out; the `remark` is cut short.
+    #[doc(hidden)]
     pub fn new(sense: Sense, remark: &str, signer: Option<&Signer>) -> Self {
         let mut data = Self { sense, length: HEADER as u8, bytes: [0; CAPACITY] };
         data.bytes[0] = DESCRIPTOR_FORMAT;

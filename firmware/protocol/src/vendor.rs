@@ -105,6 +105,7 @@ pub enum ExtentItem {
 
 /// Successive data of a fork that lies in one stretch of the medium.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Extent {
     /// The object.
     pub id: ObjectId,
@@ -116,4 +117,11 @@ pub struct Extent {
     pub bytes: u64,
     /// The byte address on the medium, or `None` for small data that lies in the tree.
     pub address: Option<u64>,
+}
+
+impl Extent {
+    #[doc(hidden)]
+    pub fn new(id: ObjectId, fork: u64, first: u64, bytes: u64, address: Option<u64>) -> Self {
+        Self { id, fork, first, bytes, address }
+    }
 }

@@ -17,7 +17,7 @@ fn hex(bytes: &[u8]) -> String {
 fn a_write_with_attribute_lists_has_the_standard_layout() {
     let mut cdb = Cdb::new(Action::Write, ID);
     cdb.timestamps = cdb::KEEP_TIMESTAMPS;
-    cdb.length.set(5);
+    cdb.set_length(5);
     let lists = AttributeParameters::Lists {
         get: Span { offset: 40, length: 16 },
         retrieved: Span { offset: 0, length: 32 },
@@ -96,7 +96,9 @@ fn segments_are_placed_and_checked() {
 #[test]
 fn the_largest_batch_item_fits_its_stated_size() {
     let stopped = Some(Position { object: u64::MAX, fork: u64::MAX, record: u64::MAX });
-    let outcome = Outcome { count: 1 << 64, version: u64::MAX, stopped, paused: true };
+    let mut outcome = Outcome::default();
+    (outcome.count, outcome.version) = (1 << 64, u64::MAX);
+    (outcome.stopped, outcome.paused) = (stopped, true);
     let mut counter = Writer::new(&mut []);
     vendor::put(&mut counter, &BatchItem::Done(outcome));
     assert!(counter.position() <= BatchItem::MAX_SIZE);

@@ -55,6 +55,8 @@ impl Compiler {
     }
 }
 
+impl crate::engine::Sealed for Compiler {}
+
 impl Engine for Compiler {
     fn compile(&self, module: &[u8], kind: Kind) -> Result<Module, Fault> {
         inspect(module, kind, &self.limits)?;

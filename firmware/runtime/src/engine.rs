@@ -5,11 +5,13 @@ use core::fmt;
 
 use crate::{Cause, Fault, Kind, Limits, stage::Stage, streams::Streams};
 
-/// Turns WebAssembly into something that runs.
-pub trait Engine: Send + Sync {
+/// Turns WebAssembly into something that runs. It is sealed: only this crate has engines.
+pub trait Engine: Sealed + Send + Sync {
     /// Validates a module, with its imports, exports and sizes, and translates all of it.
     fn compile(&self, module: &[u8], kind: Kind) -> Result<Module, Fault>;
 }
+
+pub trait Sealed {}
 
 /// A validated module. Clones share the code, which is freed with the last of them.
 #[derive(Clone)]

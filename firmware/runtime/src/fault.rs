@@ -8,6 +8,7 @@ const MAX_REASON: usize = 200;
 
 /// What went wrong.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[non_exhaustive]
 pub enum Cause {
     /// The file is no signed function.
     #[error("bad package: {0}")]
@@ -20,6 +21,7 @@ pub enum Cause {
     BadModule(&'static str),
     /// What the caller gave is more than the limit: parameters, a chunk or a chain.
     #[error("{what}: the limit is {limit}")]
+    #[non_exhaustive]
     TooLarge {
         /// What there is too much of.
         what: &'static str,
@@ -64,6 +66,7 @@ impl Cause {
 
 /// A cause, and the function that it belongs to.
 #[derive(Clone, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Fault {
     /// What went wrong.
     pub cause: Cause,

@@ -24,6 +24,7 @@ const MAX_LOCALS: u64 = 1000;
 /// A compiler's work on a function grows with its branches times its length and its locals.
 const MAX_COMPLEXITY: u64 = 1 << 26;
 
+#[doc(hidden)]
 impl From<BinaryReaderError> for Cause {
     fn from(_: BinaryReaderError) -> Self {
         Self::BadModule("invalid, or uses SIMD or another extension")

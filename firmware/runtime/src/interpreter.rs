@@ -35,6 +35,8 @@ impl Interpreter {
     }
 }
 
+impl crate::engine::Sealed for Interpreter {}
+
 impl Engine for Interpreter {
     fn compile(&self, module: &[u8], kind: Kind) -> Result<Module, Fault> {
         inspect(module, kind, &self.limits)?;

@@ -1,7 +1,7 @@
 //! Verifies signed WebAssembly functions and runs them within limits.
 //!
-//! A [`Package`] holds a module, an [`Engine`] turns that into a [`Module`], and [`Filters`] or
-//! [`Codecs`] run a chain of those. `docs/writing-functions.md` gives the module's side.
+//! A [`Package`] holds a module, and an [`Engine`] turns that into a [`Module`], which the device
+//! runs. `docs/writing-functions.md` gives the module's side.
 
 #![no_std]
 
@@ -20,12 +20,18 @@ mod package;
 mod stage;
 mod streams;
 
-pub use codecs::Codecs;
 #[cfg(feature = "wasmtime")]
 pub use compiler::Compiler;
 pub use engine::{Engine, Module};
 pub use fault::{Cause, Fault};
-pub use filters::Filters;
 pub use interpreter::Interpreter;
-pub use limits::{Limits, MAX_CHAIN, MAX_ENCODED, MAX_SLICE};
+pub use limits::Limits;
 pub use package::{Kind, Manifest, Package, is_public_key, public_key};
+
+// For the other crates of this workspace.
+#[doc(hidden)]
+pub use {
+    codecs::Codecs,
+    filters::Filters,
+    limits::{MAX_CHAIN, MAX_ENCODED, MAX_SLICE},
+};

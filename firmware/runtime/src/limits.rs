@@ -12,8 +12,10 @@ pub const MAX_CHAIN: usize = 16;
 /// Fuel for an instruction that calls into the engine, such as `memory.grow`.
 pub(crate) const SLOW_INSTRUCTION: u8 = 255;
 
-/// What each function may use. The defaults suit the daemon; a small board lowers them.
+/// What each function may use. The defaults suit the daemon; a small board lowers them,
+/// starting from [`Self::DEFAULT`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Limits {
     /// Fuel for one call: about one unit for each instruction.
     pub fuel: u64,
@@ -23,7 +25,7 @@ pub struct Limits {
     pub table: usize,
     /// Bytes of the engine's stack, which holds calls and locals.
     pub stack: usize,
-    /// Bytes that one call of a filter may write. For a codec it is [`MAX_ENCODED`].
+    /// Bytes that one call of a filter may write. For a codec it is 68 KiB.
     pub output: usize,
     /// Bytes of a module.
     pub module: usize,

@@ -17,6 +17,7 @@ const FORMAT: u8 = 1;
 
 /// When a function runs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Kind {
     /// Turns an object's data into another stream as it is read.
     Filter,
@@ -35,6 +36,7 @@ impl fmt::Display for Kind {
 
 /// What the signer says about a module.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub struct Manifest<'a> {
     /// Up to 32 ASCII letters, digits, `-`, `_` and `.`, starting with a letter.
     pub name: &'a str,
@@ -46,7 +48,12 @@ pub struct Manifest<'a> {
     pub description: &'a str,
 }
 
-impl Manifest<'_> {
+impl<'a> Manifest<'a> {
+    /// A manifest with an empty description.
+    pub const fn new(name: &'a str, version: &'a str, kind: Kind) -> Self {
+        Self { name, version, kind, description: "" }
+    }
+
     fn check(&self) -> Result<(), Cause> {
         let is_word = |text: &str, marks: &[u8]| {
             (1..=32).contains(&text.len())

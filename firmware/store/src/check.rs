@@ -82,6 +82,7 @@ impl Tally {
     }
 }
 
+#[doc(hidden)]
 impl<M: Medium> Store<'_, M> {
     /// Reads all metadata from the medium and reports what is wrong with it.
     pub fn check_structure(&mut self, mut report: impl FnMut(Finding)) -> Result<()> {

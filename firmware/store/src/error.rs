@@ -3,7 +3,7 @@
 use crate::MediumError;
 use crate::geometry::{MIN_MEDIUM, MIN_MEMORY};
 
-/// Why an operation on a mounted store failed. After a failed change, [abort](crate::Store::abort).
+/// Why an operation on a mounted store failed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {

@@ -19,6 +19,7 @@ const MAX_JOURNAL: u64 = 64 << 20;
 
 /// The choices made when a medium is formatted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Layout {
     /// The size of a node and of a data block: 1024, 2048 or 4096 bytes.
     pub block_size: u32,
@@ -28,6 +29,11 @@ pub struct Layout {
 }
 
 impl Layout {
+    /// A layout with these sizes, in bytes.
+    pub const fn new(block_size: u32, journal_size: u32) -> Self {
+        Self { block_size, journal_size }
+    }
+
     /// What suits a disk of `size` bytes.
     pub fn for_disk(size: u64) -> Self {
         let journal_size = (size / 64).clamp(64 << 10, MAX_JOURNAL).next_multiple_of(4096) as u32;

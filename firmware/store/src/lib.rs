@@ -1,7 +1,10 @@
 //! Versioned records on a block medium, crash-safe and in fixed memory.
 //!
-//! Everything lies in one copy-on-write B+tree. Changes between two [`Store::commit`] calls are one
-//! journal entry, and the tree is written back at checkpoints. The layers, each owning the next:
+//! Firmware implements [`Medium`], calls [`Store::format`] or [`Store::mount`], and hands the store
+//! to the device of `osd-core`.
+//!
+//! Everything lies in one copy-on-write B+tree. The changes of a transaction are one journal entry,
+//! and the tree is written back at checkpoints. The layers, each owning the next:
 //!
 //! | Layer | Job |
 //! |---|---|
@@ -36,15 +39,23 @@ mod superblock;
 mod tree;
 mod write;
 
-pub use address::{Address, ForkId, Region};
-pub use check::{Cursor, Finding, Stretch};
 pub use error::{Error, MountError};
 pub use geometry::{Layout, MIN_MEDIUM, MIN_MEMORY};
-pub use medium::{Check, Indirect, Medium, MediumError, Wear};
-pub use preallocation::{Placement, Policy, Preallocation};
-pub use read::Run;
-#[cfg(feature = "sabotage")]
-pub use sabotage::Bug;
-pub use store::{Intent, Statistics, Store};
+pub use medium::{Indirect, Medium, MediumError, Wear};
+pub use store::{Statistics, Store};
 pub use superblock::{FORMAT_VERSION, is_image};
-pub use tree::Usage;
+
+#[cfg(feature = "sabotage")]
+#[doc(hidden)]
+pub use sabotage::Bug;
+// For the other crates of this workspace.
+#[doc(hidden)]
+pub use {
+    address::{Address, ForkId, Region},
+    check::{Cursor, Finding, Stretch},
+    medium::Check,
+    preallocation::{Placement, Policy, Preallocation},
+    read::Run,
+    store::Intent,
+    tree::Usage,
+};

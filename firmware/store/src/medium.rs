@@ -22,6 +22,7 @@ pub enum MediumError {
 
 /// How worn a flash chip is. Blocks are its units of erasing, and counts start at formatting.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Wear {
     /// Whether the chip is NAND and not NOR.
     pub nand: bool,
@@ -71,6 +72,7 @@ pub trait Medium {
 
     /// As [`Self::read`], and returns whether all of it passes `check`. That takes a part and its
     /// place in `buffer`, a multiple of 4 KiB, so a medium may read and check several at a time.
+    #[doc(hidden)]
     fn read_checked(
         &mut self,
         offset: u64,

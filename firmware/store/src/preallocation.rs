@@ -51,7 +51,7 @@ impl Preallocation {
     }
 
     /// The bytes to reserve for an object of `size` bytes.
-    pub fn granule(&self, size: u64, informed_size: u64) -> u64 {
+    pub(crate) fn granule(&self, size: u64, informed_size: u64) -> u64 {
         match self.policy {
             Policy::Mgpa if informed_size > size => informed_size - size,
             Policy::Mgpa => {

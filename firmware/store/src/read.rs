@@ -46,6 +46,7 @@ impl<'m> BlockBuffer<'m> {
     }
 }
 
+#[doc(hidden)]
 impl<M: Medium> Store<'_, M> {
     /// The first written records in `region`. More of the same run may follow them: see
     /// [`Self::extend_run`].

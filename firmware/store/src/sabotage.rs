@@ -11,6 +11,7 @@ pub enum Bug {
     ReuseBeforeCheckpoint,
 }
 
+#[doc(hidden)]
 impl<M: Medium> Store<'_, M> {
     /// Switches a bug on.
     pub fn sabotage(&mut self, bug: Bug) {

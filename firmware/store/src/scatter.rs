@@ -12,6 +12,7 @@ use crate::{Address, ForkId, Medium, Placement, Run, Store};
 /// A gap in 4 bytes and a length in 2.
 const HEADER: usize = 6;
 
+#[doc(hidden)]
 impl<M: Medium> Store<'_, M> {
     /// Writes one-byte records: each segment's bytes from its offset on, in this order. Short
     /// segments that ascend through untouched records cost far less than a write each.

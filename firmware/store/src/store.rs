@@ -54,12 +54,12 @@ pub struct Statistics {
 }
 
 /// A mounted store.
-///
-/// The first change opens a transaction, which [`commit`](Self::commit) or [`abort`](Self::abort)
-/// ends. Reads see its changes. A committed transaction has been written to the medium, and is
-/// durable after the next [`flush`](Self::flush).
+//
+// The first change opens a transaction, which `commit` or `abort` ends. Reads see its changes. A
+// committed transaction has been written to the medium, and is durable after the next `flush`.
 pub struct Store<'m, M> {
     /// How space is reserved for growing objects. It is not kept on the medium.
+    #[doc(hidden)]
     pub preallocation: Preallocation,
     pub(crate) tree: Tree<'m, M>,
     pub(crate) journal: Journal<'m>,
@@ -146,7 +146,10 @@ impl<'m, M: Medium> Store<'m, M> {
             wear: self.tree.space.map.pages.medium.wear(),
         }
     }
+}
 
+#[doc(hidden)]
+impl<M: Medium> Store<'_, M> {
     /// The bytes that all records take; unlike [`Statistics::used`], without the tree's slack.
     pub fn stored_bytes(&self) -> u64 {
         self.tree.roots.root.usage().bytes

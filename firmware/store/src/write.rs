@@ -12,6 +12,7 @@ use crate::{Address, ForkId, Medium, Placement, Region, Run, Store};
 /// The most blocks in a piece. More would make small overwrites rewrite more checksums.
 const MAX_PIECE_BLOCKS: usize = 128;
 
+#[doc(hidden)]
 impl<M: Medium> Store<'_, M> {
     /// Gives the records of `run` its version and the bytes `data`, which must fill them exactly.
     pub fn write(&mut self, run: Run, data: &[u8], placement: Placement) -> Result<()> {

@@ -127,7 +127,7 @@ fn follow_model(runs: [(u64, u32); 2]) {
     for (seed, block_size) in runs {
         let mut rng = Rng::with_seed(seed);
         let (mut disk, mut memory) = (vec![0; 12 << 20], vec![0xa5; MIN_MEMORY]);
-        let layout = Layout { block_size, journal_size: 64 << 10 };
+        let layout = Layout::new(block_size, 64 << 10);
         Store::format(&mut disk[..], layout, [seed as u8; 16], &mut memory).unwrap();
         let mut model = Model::new();
         for round in 0..4 {

@@ -7,7 +7,6 @@ use anyhow::{Context, Result, bail, ensure};
 use osd_initiator::protocol::attribute::root;
 use osd_initiator::protocol::security::{Capability, Key, KeyPair};
 use osd_initiator::{Cause, Credential, MasterKey, ObjectId, Osd};
-use zerocopy::{FromBytes, IntoBytes};
 use zeroize::Zeroizing;
 
 use crate::secrets::{self, Readers};
@@ -51,14 +50,14 @@ fn take<const N: usize>(bytes: &mut &[u8]) -> [u8; N] {
 pub fn read(path: &Path) -> Result<Credential> {
     let bytes = fields::<{ 104 + 20 + 32 }>(path, CREDENTIAL)?;
     let rest = &mut &bytes[..];
-    let capability = Capability::read_from_bytes(&take::<104>(rest)).expect("it has that size");
+    let capability = Capability::from_bytes(&take::<104>(rest)).expect("it has that size");
     Ok(Credential { capability, system: take(rest), key: Key::new(take(rest)) })
 }
 
 /// It replaces an earlier credential, but no other file.
 pub fn write(path: &Path, credential: &Credential) -> Result<()> {
     let Credential { capability, system, key } = credential;
-    let text = text(CREDENTIAL, &[capability.as_bytes(), system, key.expose()]);
+    let text = text(CREDENTIAL, &[capability.bytes(), system, key.expose()]);
     if crate::files::is_standard(path) {
         return Ok(std::io::Write::write_all(&mut std::io::stdout(), &text)?);
     }

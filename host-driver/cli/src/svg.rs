@@ -10,7 +10,7 @@ use std::ops::Range;
 
 use indicatif::BinaryBytes;
 use osd_initiator::ObjectId;
-use osd_initiator::protocol::vendor::Extent;
+use osd_initiator::protocol::Extent;
 
 use crate::output::counted;
 
@@ -207,12 +207,8 @@ mod tests {
     use super::*;
 
     fn picture(extents: &[(u64, u64, u64)], medium_size: Option<u64>) -> String {
-        let extent = |&(object, address, bytes)| Extent {
-            id: ObjectId::new(1, object),
-            fork: 0,
-            first: 0,
-            bytes,
-            address: Some(address),
+        let extent = |&(object, address, bytes)| {
+            Extent::new(ObjectId::new(1, object), 0, 0, bytes, Some(address))
         };
         let mut out = Vec::new();
         let extents: Vec<_> = extents.iter().map(extent).collect();

@@ -18,6 +18,7 @@ pub enum Error {
     NotDelivered(u8),
     /// Part of the request does not fit. Nothing was sent.
     #[error("{what} of {len} bytes exceeds the limit of {limit}")]
+    #[non_exhaustive]
     TooLarge {
         /// The part that is too large.
         what: &'static str,

@@ -12,10 +12,15 @@ mod error;
 mod queue;
 pub mod scsi;
 
+pub use virtio_drivers;
+
 pub use error::Error;
 pub use queue::{HEADROOM, MAX_DEPTH, RequestQueue, Shape};
 
 #[cfg(feature = "linux")]
 mod linux;
 #[cfg(feature = "linux")]
-pub use linux::{Bus, Connection, MAX_TRANSFER, Pci, Poller, ScsiDevice, VhostUser};
+pub use linux::{Bus, MAX_TRANSFER, Pci, ScsiDevice, VhostUser};
+#[cfg(feature = "linux")]
+#[doc(hidden)]
+pub use linux::{Connection, Poller};

@@ -30,6 +30,7 @@ const MAX_PIECES: usize = 8;
 
 /// Which queue to drive, and with how much memory.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct Shape {
     /// The number of the queue.
     pub queue: u16,
@@ -42,6 +43,11 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// A shape for memory that the device sees as contiguous.
+    pub const fn new(queue: u16, max_transfer: usize, pool: usize) -> Self {
+        Self { queue, max_transfer, pool, contiguous: usize::MAX }
+    }
+
     /// The bytes that a queue of this shape allocates at most, rings included.
     pub fn memory(&self) -> usize {
         2 * buffer_size(self.max_transfer) + self.pool + 4 * PAGE_SIZE
@@ -145,6 +151,7 @@ impl<H: Hal> RequestQueue<H> {
     }
 
     /// The bytes of the requests in flight, without those of the largest.
+    #[doc(hidden)]
     pub fn backlog(&self) -> usize {
         let sizes = self.in_flight.iter().flatten().map(|it| it.parts[0].len() + it.parts[1].len());
         sizes.clone().sum::<usize>() - sizes.max().unwrap_or(0)

@@ -47,10 +47,14 @@ impl Osd {
         self.run_creation(command.start(source.unwrap_or(0)))
     }
 
-    /// Removes a collection, which must be empty unless `force` is set. Its members stay.
-    pub fn remove_collection(&mut self, id: ObjectId, force: bool) -> Result<()> {
-        let command = Command::new(Action::RemoveCollection, id);
-        self.perform(command.flags(if force { cdb::FORCE } else { 0 }))
+    /// Removes a collection, which must be empty.
+    pub fn remove_collection(&mut self, id: ObjectId) -> Result<()> {
+        self.perform(Command::new(Action::RemoveCollection, id))
+    }
+
+    /// Removes a collection even if it has members. They stay on the device.
+    pub fn force_remove_collection(&mut self, id: ObjectId) -> Result<()> {
+        self.perform(Command::new(Action::RemoveCollection, id).flags(cdb::FORCE))
     }
 
     /// The linked collections that an object is in, each with the attribute that says so.
@@ -105,7 +109,7 @@ impl Osd {
             let found = osd
                 .query_into(collection, wanted, criteria, matches.object)
                 .and_then(|()| osd.list(Listing::Members(matches)).collect::<Result<_>>());
-            let removed = osd.remove_collection(matches, true);
+            let removed = osd.force_remove_collection(matches);
             found.and_then(|found| removed.map(|()| found))
         })
     }

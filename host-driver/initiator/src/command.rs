@@ -71,13 +71,13 @@ impl<'a> Command<'a> {
     }
 
     pub(crate) fn start(mut self, start: u64) -> Self {
-        self.cdb.start.set(start);
+        self.cdb.set_start(start);
         self
     }
 
     #[inline]
     pub(crate) fn length(mut self, length: u64) -> Self {
-        self.cdb.length.set(length);
+        self.cdb.set_length(length);
         self
     }
 
@@ -90,7 +90,7 @@ impl<'a> Command<'a> {
     #[inline]
     pub(crate) fn parameters(mut self, prefix: &'a [u8]) -> Self {
         // What would wrap fits no transport, and is never sent.
-        self.cdb.extension.set(prefix.len() as u32);
+        self.cdb.set_extension(prefix.len() as u32);
         Self { prefix, ..self }
     }
 

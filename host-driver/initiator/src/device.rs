@@ -103,7 +103,7 @@ impl Wear {
 /// How space is kept for objects that grow.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub enum Policy {
+pub enum PreallocationPolicy {
     /// The informed size, or else a granularity that grows with the object.
     Mgpa = 0,
     /// One granularity.
@@ -117,7 +117,7 @@ pub enum Policy {
 #[non_exhaustive]
 pub struct Preallocation {
     /// The policy in force.
-    pub policy: Policy,
+    pub policy: PreallocationPolicy,
     /// MGPA: the object sizes from which the second and the third granularity apply.
     pub boundaries: [u64; 2],
     /// MGPA: how much is kept at a time.
@@ -205,10 +205,11 @@ impl Osd {
         let names = [&PREALLOCATION_SIZES[..], &[root::PREALLOCATION]].concat();
         let got = self.get_attributes(ObjectId::ROOT, &names)?;
         let code = got.required(root::PREALLOCATION)?;
-        let policy = [Policy::Mgpa, Policy::Fixed, Policy::None]
-            .into_iter()
-            .find(|policy| *policy as u64 == code)
-            .ok_or(Error::BadReply("an unknown preallocation policy"))?;
+        let policy =
+            [PreallocationPolicy::Mgpa, PreallocationPolicy::Fixed, PreallocationPolicy::None]
+                .into_iter()
+                .find(|policy| *policy as u64 == code)
+                .ok_or(Error::BadReply("an unknown preallocation policy"))?;
         let [s1, s2, g1, g2, g3, fixed] = PREALLOCATION_SIZES.map(|name| got.required(name));
         Ok(Preallocation {
             policy,

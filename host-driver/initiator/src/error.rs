@@ -6,6 +6,8 @@ use std::time::Duration;
 
 use osd_protocol::{Cause, Sense, SenseData};
 
+use crate::ImageError;
+
 /// The result of a call.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -19,6 +21,7 @@ pub enum Error {
     Refused(Sense),
     /// As `Refused`, with what a function or its check said.
     #[error("{sense}: {remark}")]
+    #[non_exhaustive]
     Function {
         /// Why the command failed.
         sense: Sense,
@@ -30,6 +33,7 @@ pub enum Error {
     Forged,
     /// What cannot be split does not fit one command. Nothing has changed.
     #[error("{what} of {size} bytes does not fit one command (the limit is {limit})")]
+    #[non_exhaustive]
     TooLarge {
         /// The part that is too large.
         what: &'static str,
@@ -40,6 +44,7 @@ pub enum Error {
     },
     /// The command took effect, but the attributes that it got did not fit the reply.
     #[error("the attributes need {needed} bytes, and the reply had room for {room}")]
+    #[non_exhaustive]
     AttributesCut {
         /// The size of the whole list.
         needed: usize,
@@ -69,6 +74,7 @@ pub enum Error {
     Transport(Box<dyn std::error::Error + Send + Sync>),
     /// The path leads to no device.
     #[error("cannot open {}: {reason}", path.display())]
+    #[non_exhaustive]
     Open {
         /// The path.
         path: PathBuf,
@@ -77,7 +83,7 @@ pub enum Error {
     },
     /// An image could not be opened, formatted or closed.
     #[error("{0}")]
-    Image(osd_image::Error),
+    Image(ImageError),
     /// The device does not have the page of limits that every such OSD has.
     #[error("the device is not an OSD of this kind")]
     NotAnOsd,

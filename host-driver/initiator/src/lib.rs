@@ -8,7 +8,7 @@
 //!
 //! # let directory = tempfile::tempdir()?;
 //! # let path = directory.path().join("osd.img");
-//! let mut osd = Osd::format_image(&path, Some(64 << 20), false, Options::default())?;
+//! let mut osd = Osd::format_image(&path, Some(64 << 20), Options::default())?;
 //! let id = ObjectId::new(0x10000, 0x10000);
 //! osd.put(id, &b"hello world"[..], None)?;
 //! osd.insert(id, 5, b", wide")?;
@@ -46,13 +46,14 @@ mod signing;
 mod transport;
 mod upload;
 
+pub use osd_image::{Error as ImageError, Media, MediaKind, Options as ImageOptions};
 pub use osd_protocol as protocol;
 pub use osd_protocol::attribute::AttributeId;
 pub use osd_protocol::{Cause, ObjectId, Sense};
 
 pub use attributes::Attributes;
 pub use collections::Match;
-pub use device::{Capacity, CheckStep, Flush, Policy, Preallocation, Wear};
+pub use device::{Capacity, CheckStep, Flush, Preallocation, PreallocationPolicy, Wear};
 pub use error::{Error, Result};
 pub use functions::Binding;
 pub use link::Limits;
@@ -66,7 +67,9 @@ pub use ranges::Form;
 pub use records::{Answer, Batch, Probed};
 pub use riders::Riders;
 pub use signing::Credential;
-pub use transport::{Request, Response, SerialLine, Transport, discover, is_address};
+pub use transport::{Request, Response, Transport, discover};
+#[doc(hidden)]
+pub use transport::{SerialLine, is_address};
 
 /// Keeps the manual's example compiling.
 #[cfg(doctest)]

@@ -15,6 +15,7 @@ const SHORT_HEADER: Error = Error::BadReply("a list has no header");
 
 /// What to list.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Listing {
     /// The partitions.
     Partitions,
@@ -88,7 +89,7 @@ impl Osd {
     /// One reply's stretches of a kind, and whether there are more.
     fn read_map(&mut self, id: ObjectId, offset: u64, kind: u16) -> Result<(Vec<Stretch>, bool)> {
         let mut command = Command::new(Action::ReadMap, id).start(offset);
-        command.cdb.extension.set(u32::from(kind) << 16);
+        command.cdb.set_extension(u32::from(kind) << 16);
         let (entries, cut) = counted(self.run(command.allocating(self.page_size()))?.data)?;
         let stretches = entries.chunks_exact(size_of::<MapEntry>()).map(|bytes| {
             let entry = MapEntry::read_from_bytes(bytes).map_err(|_| UNKNOWN_ITEM)?;
@@ -178,7 +179,7 @@ impl Lister {
         };
         let bare = self.attributes.is_empty();
         let mut command = Command::new(action, id).start(self.from).allocating(osd.page_size());
-        command.cdb.extension.set(self.identifier);
+        command.cdb.set_extension(self.identifier);
         command.get = &self.attributes;
         let reply = osd.run(command.flags(if bare { 0 } else { cdb::LIST_ATTRIBUTES }))?.data;
 

@@ -139,7 +139,7 @@ impl Osd {
             keys = keys.derive(&seed(self.key_id(level)?.ok_or(Cause::NoParentKey)?));
         }
         capability.discriminator = random()?;
-        capability.tag.set(self.policy(PolicyRequest::Tag(scope))?);
+        capability.set_tag(self.policy(PolicyRequest::Tag(scope))?);
         Ok(Credential::issue(capability, master.system, &keys.authentication))
     }
 

@@ -19,10 +19,15 @@ impl Osd {
         self.run(command.getting(&[current::PARTITION_ID]))?.number(current::PARTITION_ID)
     }
 
-    /// Removes a partition, which must be empty unless `force` is set.
-    pub fn remove_partition(&mut self, partition: u64, force: bool) -> Result<()> {
+    /// Removes a partition, which must be empty.
+    pub fn remove_partition(&mut self, partition: u64) -> Result<()> {
+        self.perform(Command::new(Action::RemovePartition, ObjectId::partition(partition)))
+    }
+
+    /// Removes a partition with all that is in it.
+    pub fn force_remove_partition(&mut self, partition: u64) -> Result<()> {
         let command = Command::new(Action::RemovePartition, ObjectId::partition(partition));
-        self.perform(command.flags(if force { cdb::FORCE } else { 0 }))
+        self.perform(command.flags(cdb::FORCE))
     }
 
     /// Creates an empty user object and returns its ID. With object 0, the device chooses one.

@@ -14,10 +14,11 @@ use crate::link::Link;
 use crate::riders::Riding;
 use crate::signing::Signing;
 use crate::transport::{self, InProcess, OneByOne, Slotted};
-use crate::{Credential, Error, Limits, Response, Result, Transport};
+use crate::{Credential, Error, ImageOptions, Limits, Response, Result, Transport};
 
 /// Which commands update timestamps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Timestamps {
     /// Those that change something. Reads then cost no write to the medium.
     #[default]
@@ -41,7 +42,7 @@ pub struct Options {
     /// What to sign commands with; see [`Osd::set_credential`].
     pub credential: Option<Credential>,
     /// For the firmware, when it runs in this process.
-    pub image: osd_image::Options,
+    pub image: ImageOptions,
 }
 
 impl Default for Options {
@@ -51,7 +52,7 @@ impl Default for Options {
             long_timeout: Duration::from_secs(30 * 60),
             timestamps: Timestamps::default(),
             credential: None,
-            image: osd_image::Options::default(),
+            image: ImageOptions::default(),
         }
     }
 }
@@ -84,15 +85,27 @@ impl Osd {
     }
 
     /// Makes an empty image and opens it. Without `size`, the file or block device keeps its own.
-    /// Only with `force` does it overwrite something that is neither empty nor an image.
+    /// It overwrites only an empty file or an image.
     pub fn format_image(
         path: impl AsRef<Path>,
         size: Option<u64>,
-        force: bool,
         options: Options,
     ) -> Result<Self> {
+        Self::on_new_image(path.as_ref(), size, false, options)
+    }
+
+    /// As [`Self::format_image`], whatever the file or block device holds.
+    pub fn force_format_image(
+        path: impl AsRef<Path>,
+        size: Option<u64>,
+        options: Options,
+    ) -> Result<Self> {
+        Self::on_new_image(path.as_ref(), size, true, options)
+    }
+
+    fn on_new_image(path: &Path, size: Option<u64>, force: bool, options: Options) -> Result<Self> {
         Self::connect(options, |options| {
-            let image = Image::format(path.as_ref(), size, force, options.image);
+            let image = Image::format(path, size, force, options.image);
             Ok(Box::new(InProcess::new(image.map_err(Error::Image)?)))
         })
     }

@@ -96,8 +96,10 @@ impl Answer {
 
 /// What a probe found.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Probed {
     /// A container, object or fork.
+    #[non_exhaustive]
     Entity {
         /// Its number.
         id: u64,
@@ -166,8 +168,10 @@ impl Osd {
         for (index, piece) in data.chunks(at_once * each).enumerate() {
             let first = records.first + (index * at_once) as u64;
             let last = first + (piece.len() / each - 1) as u64;
-            let outcome = write(Records { first, last, ..records }, piece, last == records.last)?;
-            total = Outcome { count: total.count.saturating_add(outcome.count), ..outcome };
+            let mut outcome =
+                write(Records { first, last, ..records }, piece, last == records.last)?;
+            outcome.count = total.count.saturating_add(outcome.count);
+            total = outcome;
         }
         Ok(total)
     }
@@ -213,7 +217,7 @@ impl Osd {
         loop {
             let message = Message::new(&Operation::Read { records, condition, paged });
             let mut runs = 0;
-            let outcome = self.with_growing_room(first, |osd, allocation| {
+            let mut outcome = self.with_growing_room(first, |osd, allocation| {
                 let command = records_command(container, message.bytes(), &[], allocation);
                 let mut reply = osd.run(Command { changes: false, ..command })?.data;
                 take_answer(&mut reply, |run, bytes| {
@@ -221,11 +225,9 @@ impl Osd {
                     visit(run, bytes).map_err(Error::Stream)
                 })
             })?;
-            total = Outcome {
-                count: total.count.saturating_add(outcome.count),
-                version: total.version.max(outcome.version),
-                ..outcome
-            };
+            outcome.count = total.count.saturating_add(outcome.count);
+            outcome.version = total.version.max(outcome.version);
+            total = outcome;
             if !outcome.paused {
                 return Ok(total);
             }

@@ -61,7 +61,7 @@ impl Osd {
     /// # use osd_initiator::{ObjectId, Options, Osd, Riders, protocol::attribute::user};
     /// # let directory = tempfile::tempdir()?;
     /// # let path = directory.path().join("osd.img");
-    /// # let mut osd = Osd::format_image(path, Some(64 << 20), false, Options::default())?;
+    /// # let mut osd = Osd::format_image(path, Some(64 << 20), Options::default())?;
     /// # let partition = osd.create_partition(0)?;
     /// # let id = osd.create(ObjectId::new(partition, 0))?;
     /// let riders = Riders::new().set(user::USERNAME, "notes").get(user::LOGICAL_LENGTH).fua();

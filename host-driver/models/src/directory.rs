@@ -43,6 +43,7 @@ impl Directory {
 
     /// Uses fewer bits of the hash, so that names collide. All clients must use the same number.
     #[must_use]
+    #[doc(hidden)]
     pub fn with_hash_bits(self, bits: u32) -> Self {
         Self { hash_bits: bits.min(u64::BITS), ..self }
     }

@@ -32,6 +32,7 @@ pub enum Error {
     Contended,
     /// A record does not hold what the model writes there.
     #[error("record {record:#x} of object {object:#x}, fork {fork:#x}, is malformed")]
+    #[non_exhaustive]
     Malformed {
         /// The object.
         object: u64,

@@ -43,6 +43,7 @@ pub enum Fault {
     Taken(usize),
 }
 
+#[doc(hidden)]
 impl Fault {
     /// Puts faults into words, with `name` for the device that was given at a position.
     pub fn describe(faults: &[Self], name: impl Fn(usize) -> String) -> String {

@@ -23,6 +23,7 @@ pub struct Part {
 /// How a checkpoint is divided among ranks and devices. Either way it is also one file: its parts,
 /// one after another.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Layout {
     /// Each rank has a part to itself.
     NToN(Vec<Part>),

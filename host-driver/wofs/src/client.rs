@@ -128,6 +128,7 @@ impl Wofs {
 
     /// How often another client was in the way: each lock that this one found ahead of its own, and
     /// each transaction or read that it had to repeat.
+    #[doc(hidden)]
     pub fn conflicts(&self) -> u64 {
         self.conflicts.load(Ordering::Relaxed)
     }

@@ -61,6 +61,7 @@ pub enum Error {
     Reader(io::Error),
     /// A device refused a command, or could not be reached.
     #[error("{name}: {error}")]
+    #[non_exhaustive]
     Device {
         /// The name that the device was given.
         name: String,
@@ -100,6 +101,7 @@ impl From<osd_initiator::Error> for Error {
     }
 }
 
+#[doc(hidden)]
 impl From<osd_models::Error> for Error {
     fn from(error: osd_models::Error) -> Self {
         use osd_models::Error as Model;

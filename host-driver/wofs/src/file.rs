@@ -21,8 +21,20 @@ pub struct Piece {
     pub offset: u64,
     /// Its bytes.
     pub length: u64,
-    /// The position of its device, its object, and where it starts there. A hole has none.
-    pub stored: Option<(usize, ObjectId, u64)>,
+    /// Where it is stored. A hole is nowhere.
+    pub stored: Option<Location>,
+}
+
+/// Where the bytes of a [`Piece`] lie.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Location {
+    /// The position of the device in the file system's list, from 0.
+    pub device: usize,
+    /// The object on that device.
+    pub object: ObjectId,
+    /// Where they start in the object.
+    pub offset: u64,
 }
 
 impl Wofs {
@@ -91,7 +103,7 @@ impl Wofs {
             for &Extent { length, place } in &extents {
                 let stored = place.map(|place| {
                     let object = ObjectId::new(self.options.partition, place.object);
-                    (place.device.into(), object, place.start.into())
+                    Location { device: place.device.into(), object, offset: place.start.into() }
                 });
                 pieces.push(Piece { offset, length, stored });
                 offset += length;

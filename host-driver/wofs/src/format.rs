@@ -66,6 +66,7 @@ impl fmt::Display for Ino {
 
 /// What an inode is.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[non_exhaustive]
 pub enum Kind {
     /// A regular file.
     File,

@@ -39,8 +39,9 @@ pub struct Attributes {
     pub changed: SystemTime,
 }
 
-/// The attributes to set.
+/// The attributes to set. Start from the default, which sets none.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Changes {
     /// The permission bits.
     pub mode: Option<u16>,
@@ -56,6 +57,7 @@ pub struct Changes {
 
 /// An inode to create.
 #[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
 pub struct NewInode<'a> {
     /// What it is.
     pub kind: Kind,

@@ -1,7 +1,6 @@
 //! Insert and cut on a mounted file. FUSE does not pass `fallocate`'s modes for them on.
 //!
-//! Both requests take three native `u64`: an offset, a length and a source. The file must be open
-//! for writing.
+//! The file must be open for writing. `docs/wofs.md` gives the requests for other languages.
 
 #![allow(unsafe_code)]
 
@@ -14,9 +13,9 @@ use rustix::ioctl::{Opcode, Setter, ioctl, opcode};
 pub(crate) type Argument = [u64; 3];
 
 /// Inserts the first `length` bytes of the source, or with source 0 that many zeros.
-pub const INSERT: Opcode = opcode::write::<Argument>(b'w', 0x70);
+pub(crate) const INSERT: Opcode = opcode::write::<Argument>(b'w', 0x70);
 /// Cuts `length` bytes out. The source is 0.
-pub const CUT: Opcode = opcode::write::<Argument>(b'w', 0x71);
+pub(crate) const CUT: Opcode = opcode::write::<Argument>(b'w', 0x71);
 
 /// Inserts all of `source`, whole or not at all. That is a file of the caller's on the same mount,
 /// which is open and has been unlinked.

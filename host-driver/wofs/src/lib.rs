@@ -28,12 +28,14 @@ pub use check::Report;
 pub use client::{Options, Usage, Wofs};
 pub use device::Device;
 pub use error::{Error, Result};
-pub use file::Piece;
-pub use format::{Ino, Kind, MAX_CHANGE, MAX_OBJECT, MAX_SIZE, SMALL_OBJECT};
+pub use file::{Location, Piece};
+pub use format::{Ino, Kind, MAX_CHANGE, MAX_SIZE};
+#[doc(hidden)]
+pub use format::{MAX_OBJECT, SMALL_OBJECT};
 pub use inode::{Attributes, Changes, NewInode};
 pub use lock::Lock;
 pub use mount::{Mount, MountOptions};
-pub use names::{Listed, Rename};
+pub use names::{DirectoryEntry, Rename};
 
 /// Keeps the manual's example compiling.
 #[cfg(doctest)]

@@ -11,9 +11,17 @@ use crate::{Device, Error, Ino, Kind, NewInode, Options, Result, Wofs, inode};
 impl Wofs {
     /// Makes an empty file system, whose top directory belongs to the caller.
     ///
-    /// It takes one partition of each device. If a device has that partition, nothing is changed,
-    /// unless `force` allows removing it.
-    pub fn make(mut devices: Vec<Device>, options: &Options, force: bool) -> Result<()> {
+    /// It takes one partition of each device. If a device has that partition, nothing is changed.
+    pub fn make(devices: Vec<Device>, options: &Options) -> Result<()> {
+        Self::make_on(devices, options, false)
+    }
+
+    /// As [`Self::make`], but first removes the partition from each device, with all that is in it.
+    pub fn force_make(devices: Vec<Device>, options: &Options) -> Result<()> {
+        Self::make_on(devices, options, true)
+    }
+
+    fn make_on(mut devices: Vec<Device>, options: &Options, force: bool) -> Result<()> {
         ensure(!devices.is_empty(), Error::Invalid("a file system needs a device"))?;
         let partition = options.partition;
         ensure(partition >= osd_initiator::protocol::FIRST_ID, RESERVED)?;
@@ -21,7 +29,7 @@ impl Wofs {
             devices.iter_mut().map(Device::connect).collect::<Result<_>>()?;
         let names: Vec<_> = devices.iter().map(|device| device.name.clone()).collect();
         for (osd, name) in connections.iter_mut().zip(&names).filter(|_| force) {
-            match osd.remove_partition(partition, true) {
+            match osd.force_remove_partition(partition) {
                 Err(error) if error.cause() == Some(Cause::NoSuchPartition) => {}
                 removed => removed.map_err(|error| blame(name, error.into()))?,
             }
@@ -40,7 +48,7 @@ impl Wofs {
         });
         for osd in connections[..created].iter_mut().filter(|_| made.is_err()) {
             // The first error is the one that explains the failure.
-            let _ = osd.remove_partition(partition, true);
+            let _ = osd.force_remove_partition(partition);
         }
         made
     }

@@ -15,7 +15,7 @@ const MAX_DEPTH: usize = 1000;
 /// An entry of a directory.
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[non_exhaustive]
-pub struct Listed {
+pub struct DirectoryEntry {
     /// The name.
     pub name: Vec<u8>,
     /// The inode.
@@ -24,7 +24,7 @@ pub struct Listed {
     pub kind: Kind,
 }
 
-impl Listed {
+impl DirectoryEntry {
     fn of(entry: Entry) -> Result<Self> {
         let malformed = |_| Error::Damaged(format!("the entry {}", entry.name.escape_ascii()));
         let (ino, kind) = postcard::from_bytes(&entry.value).map_err(malformed)?;
@@ -34,6 +34,7 @@ impl Listed {
 
 /// What a rename does if the new name exists.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Rename {
     /// It removes that entry.
     Replace,
@@ -67,11 +68,11 @@ impl Wofs {
     }
 
     /// All entries, without `.` and `..`. One that exists throughout is listed once.
-    pub fn list(&self, directory: Ino) -> Result<Vec<Listed>> {
+    pub fn list(&self, directory: Ino) -> Result<Vec<DirectoryEntry>> {
         self.transact(|transaction| {
             let listed = entries(directory).list(transaction)?;
             load_directory(transaction, directory)?;
-            listed.into_iter().map(Listed::of).collect()
+            listed.into_iter().map(DirectoryEntry::of).collect()
         })
     }
 
@@ -156,7 +157,7 @@ impl Wofs {
         &self,
         transaction: &mut Transaction<'_>,
         parent: Ino,
-        entry: &Listed,
+        entry: &DirectoryEntry,
         directory: bool,
         keeper: u64,
     ) -> Result<()> {
@@ -186,9 +187,13 @@ fn check_name(name: &[u8]) -> Result<()> {
     ensure(!odd, Error::Invalid("a name is not . or .., and has no slash or NUL"))
 }
 
-fn find(transaction: &mut Transaction<'_>, directory: Ino, name: &[u8]) -> Result<Option<Listed>> {
+fn find(
+    transaction: &mut Transaction<'_>,
+    directory: Ino,
+    name: &[u8],
+) -> Result<Option<DirectoryEntry>> {
     check_name(name)?;
-    entries(directory).lookup(transaction, name)?.map(Listed::of).transpose()
+    entries(directory).lookup(transaction, name)?.map(DirectoryEntry::of).transpose()
 }
 
 fn attach(
@@ -204,7 +209,7 @@ fn attach(
     note_entry(transaction, directory, kind, 1)
 }
 
-fn detach(transaction: &mut Transaction<'_>, directory: Ino, entry: &Listed) -> Result<()> {
+fn detach(transaction: &mut Transaction<'_>, directory: Ino, entry: &DirectoryEntry) -> Result<()> {
     entries(directory).remove(transaction, &entry.name)?;
     note_entry(transaction, directory, entry.kind, -1)
 }
@@ -225,7 +230,11 @@ fn note_entry(
 }
 
 /// Gives a detached entry its new name.
-fn settle(transaction: &mut Transaction<'_>, entry: &Listed, to: (Ino, &[u8])) -> Result<()> {
+fn settle(
+    transaction: &mut Transaction<'_>,
+    entry: &DirectoryEntry,
+    to: (Ino, &[u8]),
+) -> Result<()> {
     // The way up is part of the condition, so two renames cannot close a loop between them.
     let mut above = if entry.kind == Kind::Directory { to.0 } else { Ino::ROOT };
     for _ in 0..MAX_DEPTH {

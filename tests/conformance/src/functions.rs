@@ -37,7 +37,7 @@ fn padding_codec(encode: &str) -> String {
 }
 
 fn sign(kind: Kind, text: &str) -> Result<Vec<u8>> {
-    let manifest = Manifest { name: "check", version: "1", kind, description: "" };
+    let manifest = Manifest::new("check", "1", kind);
     Ok(Package::sign(manifest, &wat::parse_str(text)?, &VENDOR)?)
 }
 

@@ -1,8 +1,8 @@
 //! Partitions, objects, attributes and collections.
 
 use anyhow::Result;
+use osd_initiator::protocol::Criterion;
 use osd_initiator::protocol::attribute::{page, partition, user};
-use osd_initiator::protocol::continuation::Criterion;
 use osd_initiator::{AttributeId, Cause, Listing, Match, ObjectId, Osd, Riders};
 
 use crate::kit::*;
@@ -22,8 +22,8 @@ pub fn lifecycle(osd: &mut Osd) -> Result<()> {
 
     osd.remove(FILE)?;
     refused(osd.length(FILE), Cause::NoSuchObject);
-    refused(osd.remove_partition(P, false), Cause::NotEmpty);
-    osd.remove_partition(P, true)?;
+    refused(osd.remove_partition(P), Cause::NotEmpty);
+    osd.force_remove_partition(P)?;
     assert_eq!(all(osd.list(Listing::Partitions))?, [0; 0]);
     Ok(())
 }
@@ -68,7 +68,7 @@ pub fn collections(osd: &mut Osd) -> Result<()> {
     assert_eq!(all(osd.list(Listing::Members(group)))?, ids[..6]);
     let middle = Criterion { attribute: RANK, minimum: &[2], maximum: &[4] };
     assert_eq!(osd.query(group, Match::All, &[middle])?, ids[2..=4]);
-    refused(osd.remove_collection(group, false), Cause::NotEmpty);
+    refused(osd.remove_collection(group), Cause::NotEmpty);
     osd.remove_members(group)?;
     assert_eq!(all(osd.list(Listing::Objects(P)))?, ids[6..]);
     Ok(())

@@ -9,11 +9,11 @@ use osd_flash::Geometry;
 use osd_tests::simulation::{FlashScenario, cut_flash_everywhere};
 
 const CHIPS: [Geometry; 6] = [
-    Geometry { blocks: 32, block_size: 64 << 10, ..Geometry::nor(2 << 20) },
+    Geometry::nor(2 << 20).with_block_size(64 << 10),
     Geometry::nand(60, 32 << 10, 2048),
     Geometry::nor(2 << 20),
     Geometry::nand(30, 128 << 10, 4096),
-    Geometry { blocks: 256, block_size: 8 << 10, ..Geometry::nor(2 << 20) },
+    Geometry::nor(2 << 20).with_block_size(8 << 10),
     Geometry::nand(200, 8 << 10, 1024),
 ];
 

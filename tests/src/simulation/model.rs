@@ -277,16 +277,15 @@ impl Model {
                 (Condition::None, _) => false,
                 (Condition::All(given) | Condition::Until(given), version) => given <= version,
                 (Condition::Equal(given), version) => given != version,
+                _ => panic!("the model lacks {condition:?}"),
             });
         require(
             offender.is_none() || matches!(condition, Condition::Until(_)),
             Cause::VersionConflict,
         )?;
-        let stopped = offender.map(|record| Position { object, fork, record });
-        Ok((
-            first as usize..offender.unwrap_or(last + 1) as usize,
-            Outcome { stopped, ..Outcome::default() },
-        ))
+        let mut outcome = Outcome::default();
+        outcome.stopped = offender.map(|record| Position { object, fork, record });
+        Ok((first as usize..offender.unwrap_or(last + 1) as usize, outcome))
     }
 
     pub(super) fn read_records(
@@ -295,10 +294,11 @@ impl Model {
         range: Records,
         condition: Condition,
     ) -> Verdict<Answer> {
-        let (part, outcome) = self.admitted(container, range, condition)?;
+        let (part, mut outcome) = self.admitted(container, range, condition)?;
         let (runs, data) = runs(self.fork((container, range.object, range.fork), 0), part);
-        let version = runs.iter().map(|run| run.version).max().unwrap_or(0);
-        Ok((Outcome { count: runs.iter().map(Run::count).sum(), version, ..outcome }, runs, data))
+        outcome.version = runs.iter().map(|run| run.version).max().unwrap_or(0);
+        outcome.count = runs.iter().map(Run::count).sum();
+        Ok((outcome, runs, data))
     }
 
     pub(super) fn write_records(
@@ -355,6 +355,7 @@ impl Model {
                 (part, outcome) = self.admitted(container, range, condition)?;
                 self.fork((container, range.object, range.fork), 0)[part].fill(Record::default());
             }
+            _ => panic!("the model lacks {scope:?}"),
         }
         let gone = (before - total(self)) as u128;
         outcome.count = if matches!(scope, Scope::Records(_)) { gone } else { gone.min(1) };

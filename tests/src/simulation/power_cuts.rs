@@ -2,7 +2,7 @@
 
 use fastrand::Rng;
 use osd_initiator::{Cause, ObjectId, Osd};
-use osd_protocol::vendor::Damage;
+use osd_protocol::Damage;
 use osd_store::{Bug, Layout, MIN_MEMORY};
 
 use super::{Disk, Event, Rig, Snapshot, Workload};

@@ -134,9 +134,7 @@ impl Rig {
         self.device(|device| {
             let completion = device.execute(request);
             match completion.needs_flush.then(|| device.flush()) {
-                Some(Err(sense)) => {
-                    Completion { sense: Some(sense.into()), ..Completion::default() }
-                }
+                Some(Err(sense)) => Completion::from(sense),
                 _ => completion,
             }
         })
@@ -171,7 +169,7 @@ impl Rig {
 impl Transport for Rig {
     fn execute(&mut self, request: osd_initiator::Request<'_>) -> osd_initiator::Result<Response> {
         let (cdb, data_out) = (request.cdb, &request.data_out.concat());
-        let done = self.request(Request { nexus: 0, cdb, data_out, data_in: request.data_in });
+        let done = self.request(Request::new(0, cdb, data_out, request.data_in));
         Ok(Response::new(done.data_in_len, done.sense))
     }
 }

@@ -5,9 +5,9 @@ use std::ops::Range;
 
 use fastrand::Rng;
 use osd_initiator::{AttributeId, Batch, Cause, Form, ObjectId, Osd, Result, Riders};
+use osd_protocol::CopySource;
 use osd_protocol::FIRST_ID;
 use osd_protocol::attribute::page;
-use osd_protocol::continuation::CopySource;
 use osd_protocol::record::{Condition, Records, Scope, Versioning};
 
 use super::Model;
@@ -140,14 +140,18 @@ impl Workload {
             0..2 => self.compare(osd.create_partition(id.partition).map(drop), |model| {
                 model.create_partition(id.partition)
             }),
-            2 => self.compare(osd.remove_partition(id.partition, force), |model| {
-                model.remove_partition(id.partition, force)
-            }),
+            2 => {
+                let remove =
+                    if force { Osd::force_remove_partition } else { Osd::remove_partition };
+                self.compare(remove(osd, id.partition), |model| {
+                    model.remove_partition(id.partition, force)
+                })
+            }
             3..8 => self.compare(osd.create(id).map(drop), |model| model.create(id)),
             8..10 => self.compare(osd.remove(id), |model| model.remove(id)),
             10..12 => {
                 let source = self.object();
-                let copied = osd.copy(id, &[CopySource { id: source, with_attributes: true }]);
+                let copied = osd.copy(id, &[CopySource::with_attributes(source)]);
                 self.compare(copied.map(drop), |model| model.copy(id, source));
             }
             12..14 => {
@@ -188,9 +192,13 @@ impl Workload {
             0..3 => self.compare(osd.create_collection(collection).map(drop), |model| {
                 model.create_collection(collection)
             }),
-            3 => self.compare(osd.remove_collection(collection, flag), |model| {
-                model.remove_collection(collection, flag)
-            }),
+            3 => {
+                let remove =
+                    if flag { Osd::force_remove_collection } else { Osd::remove_collection };
+                self.compare(remove(osd, collection), |model| {
+                    model.remove_collection(collection, flag)
+                })
+            }
             4 => self.compare(osd.remove_members(collection), |model| {
                 model.member_ids(collection)?.into_iter().try_for_each(|id| model.remove(id))
             }),

@@ -133,12 +133,7 @@ fn a_power_cut_leaves_encoded_data_as_after_some_command() {
             states.iter().take(done + 1).skip(oldest).any(|state| state.1 == found),
             "event {index}"
         );
-        assert!(
-            damage(&mut osd)
-                .unwrap()
-                .iter()
-                .all(|it| *it == osd_protocol::vendor::Damage::Superblock)
-        );
+        assert!(damage(&mut osd).unwrap().iter().all(|it| *it == osd_protocol::Damage::Superblock));
     }
 }
 
@@ -233,7 +228,7 @@ fn an_upload_does_not_outlast_a_change_of_its_codecs() {
     let lz4 = load(&mut osd, "lz4");
     osd.bind(PARTITION, 1, lz4, b"").unwrap();
     assert_eq!(refusal(osd.put(FILE, Rebinding(rig.osd(), 0), None)), Cause::CodecsChanged);
-    osd.remove(lz4).and_then(|()| osd.remove_partition(FILE.partition, false)).unwrap();
+    osd.remove(lz4).and_then(|()| osd.remove_partition(FILE.partition)).unwrap();
 }
 
 #[test]
@@ -287,14 +282,14 @@ fn other_commands_run_while_a_codec_works_and_are_not_overwritten() {
     compress_and_encrypt(&mut osd, PARTITION);
     osd.put(FILE, &b"0123456789"[..], None).unwrap();
     let mut cdb = Cdb::new(Action::Write, FILE);
-    cdb.length.set(2);
+    cdb.set_length(2);
     let data_out = &[&envelope::header(&cdb, 0)[..], b"AB"].concat();
     let cdb = &Envelope { collect: false, tag: 0, length: data_out.len() as u32 }.encode();
     for (interruptions, cause, expected) in
         [(99, Some(Cause::Busy), "0123456789+++++++++"), (2, None, "AB23456789+++++++++++")]
     {
         let (mut step, mut left) =
-            (rig.begin(Request { nexus: 1, cdb, data_out, data_in: &mut [] }), interruptions);
+            (rig.begin(Request::new(1, cdb, data_out, &mut [])), interruptions);
         let done = loop {
             let mut job = match step {
                 Step::Waiting(job) => job,

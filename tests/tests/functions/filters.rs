@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use osd_initiator::{Cause, Form};
+use osd_protocol::CopySource;
 use osd_protocol::attribute::user;
-use osd_protocol::continuation::CopySource;
 use osd_protocol::record::{Condition, Level, Records, Scope, Versioning};
 use osd_store::{Medium, MediumError};
 use osd_tests::programs::noise;
@@ -50,7 +50,7 @@ fn a_chain_runs_from_the_root_down_and_by_number() {
     assert_eq!(output(&mut osd, FILE).unwrap(), b">abcdef");
     assert_eq!(output(&mut osd, object(1)).unwrap(), b"ab");
     assert_eq!(osd.get_attribute(FILE, user::FILTER_COUNT).unwrap().unwrap(), [6]);
-    osd.remove_collection(object(9), true).and_then(|()| osd.unbind(PARTITION, 1)).unwrap();
+    osd.force_remove_collection(object(9)).and_then(|()| osd.unbind(PARTITION, 1)).unwrap();
     assert_eq!(output(&mut osd, FILE).unwrap(), b">adef");
 }
 
@@ -164,7 +164,7 @@ fn a_long_read_pauses_and_the_library_reads_on() {
     osd.bind(FILE, 1, sparse, b"").unwrap();
     let slices = (SIZE >> 16) as usize;
     let mut cdb = osd_protocol::cdb::Cdb::new(osd_protocol::cdb::Action::Read, FILE);
-    cdb.length.set(slices as u64);
+    cdb.set_length(slices as u64);
     let paused = osd.execute(&cdb, &[], &mut vec![0; slices]).unwrap().sense.unwrap();
     assert!(paused.cause == Cause::ReadUnfinished && (1..slices as u64).contains(&paused.detail));
     assert_eq!(output(&mut osd, FILE).unwrap().len(), slices);
@@ -219,7 +219,7 @@ fn nothing_serves_the_data_past_its_functions() {
         )),
         refusal(osd.reset_records(partition, Scope::Fork(FILE.object, 0), Condition::None)),
         refusal(osd.probe(partition, Level::Runs(FILE.object, 0), 0).next().unwrap()),
-        refusal(osd.copy(object(1), &[CopySource { id: FILE, with_attributes: false }])),
+        refusal(osd.copy(object(1), &[CopySource::new(FILE)])),
     ];
     assert_eq!(causes, [Cause::HasFunctions; 6]);
     osd.write_records(partition, Records { fork: 1, ..data }, Versioning::Auto, b"abc").unwrap();

@@ -1,9 +1,9 @@
 //! What gets into a function partition, and what keeps a function there.
 
 use osd_initiator::{AttributeId, Cause, Form, Listing, ObjectId, Riders};
+use osd_protocol::CopySource;
 use osd_protocol::FIRST_ID;
 use osd_protocol::attribute::{function, page, user};
-use osd_protocol::continuation::CopySource;
 use osd_protocol::record::{Condition, Records, Scope, Versioning};
 use osd_runtime::{Kind, Manifest, Package};
 use osd_tests::functions::{filter_from_text, sign, vendor_key};
@@ -23,7 +23,7 @@ fn only_what_a_trusted_vendor_signed_gets_in_by_any_way() {
     );
 
     let (_rig, _, mut osd) = device(2 << 20);
-    let manifest = Manifest { name: "good", version: "1", kind: Kind::Filter, description: "" };
+    let manifest = Manifest::new("good", "1", Kind::Filter);
     let stranger = Package::sign(manifest, &module, &[9; 32]).unwrap();
     assert_eq!(refusal(osd.load_function(SLOT, &stranger)), Cause::UntrustedVendor);
     let error = osd.load_function(SLOT, &module).unwrap_err().to_string();
@@ -47,7 +47,7 @@ fn only_what_a_trusted_vendor_signed_gets_in_by_any_way() {
     assert_eq!(refusal(osd.create(SLOT)), Cause::ReservedPartitionId);
     assert_eq!(refusal(osd.put(SLOT, &good[..], None)), Cause::ReservedPartitionId);
     assert_eq!(
-        refusal(osd.copy(SLOT, &[CopySource { id: FILE, with_attributes: true }])),
+        refusal(osd.copy(SLOT, &[CopySource::with_attributes(FILE)])),
         Cause::ReservedPartitionId
     );
     assert_eq!(refusal(osd.create_and_write(SLOT, 1, &good)), Cause::InvalidField);
@@ -85,7 +85,7 @@ fn a_stored_function_can_be_inspected_but_not_changed() {
     assert_eq!(causes, [Cause::FunctionImmutable; 7]);
     assert_eq!(refusal(osd.set_attribute(id, function::SIGNER, &[1; 32])), Cause::NotSettable);
     assert_eq!(refusal(osd.load_function(id, &signed("select"))), Cause::ObjectExists);
-    assert_eq!(refusal(osd.remove_partition(1, true)), Cause::ReservedPartitionId);
+    assert_eq!(refusal(osd.force_remove_partition(1)), Cause::ReservedPartitionId);
     assert!(contents(&mut osd, id).unwrap() == signed("lz4"));
 }
 
@@ -98,7 +98,7 @@ fn a_function_stays_exactly_as_long_as_something_depends_on_it() {
     }
     let of_data: [Release; 8] = [
         |osd| osd.remove(FILE),
-        |osd| osd.remove_partition(FILE.partition, true),
+        |osd| osd.force_remove_partition(FILE.partition),
         |osd| osd.remove_members(GROUP),
         |osd| reset(osd, Scope::Container),
         |osd| reset(osd, Scope::Object(FILE.object)),
@@ -108,8 +108,8 @@ fn a_function_stays_exactly_as_long_as_something_depends_on_it() {
     ];
     let of_bindings: [(_, Release); 5] = [
         (ObjectId::ROOT, |osd| osd.unbind(ObjectId::ROOT, 1)),
-        (PARTITION, |osd| osd.remove_partition(FILE.partition, true)),
-        (GROUP, |osd| osd.remove_collection(GROUP, true)),
+        (PARTITION, |osd| osd.force_remove_partition(FILE.partition)),
+        (GROUP, |osd| osd.force_remove_collection(GROUP)),
         (GROUP, |osd| reset(osd, Scope::Container)),
         (FILE, |osd| osd.remove(FILE)),
     ];

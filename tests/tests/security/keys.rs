@@ -176,7 +176,7 @@ fn removing_a_partition_brings_back_no_credential_that_its_key_ended() {
     let mut device = Secured::new(Method::CmdRsp);
     let mut old = device.holder(Scope::Container(P), May::all());
     device.manager.rotate_key(KeyLevel::Partition(P)).unwrap();
-    device.manager.remove_partition(P, true).and_then(|()| device.manager.format(None)).unwrap();
+    device.manager.force_remove_partition(P).and_then(|()| device.manager.format(None)).unwrap();
     assert!(!works(&mut old, FILE));
     assert!(works(&mut device.holder(Scope::Container(P), May::all()), FILE));
 }

@@ -3,9 +3,9 @@
 use osd_initiator::{AttributeId, Batch, Cause, Credential, Listing, Match, ObjectId, Riders};
 use osd_protocol::attribute::{ALL, current, page, partition, user};
 use osd_protocol::cdb::{Action, Cdb};
-use osd_protocol::continuation::{CopySource, Criterion};
 use osd_protocol::record::{Condition, Records, Versioning};
 use osd_protocol::security::{Capability, Key, Method, Permissions as May, Scope};
+use osd_protocol::{CopySource, Criterion};
 use osd_tests::simulation::{Rig, object, refusal};
 
 use crate::secured::*;
@@ -84,7 +84,7 @@ fn a_copy_reaches_no_source_outside_its_scope() {
     let mut device = Secured::new(Method::CmdRsp);
     let mut osd = device.holder(Scope::Container(OTHER), May::all());
     for id in [FILE, FUNCTION] {
-        let source = CopySource { id, with_attributes: false };
+        let source = CopySource::new(id);
         assert_eq!(refusal(osd.copy(ObjectId::partition(OTHER), &[source])), Cause::OutOfScope);
     }
     // Its holder cannot lift the partition's quotas either.
@@ -148,7 +148,7 @@ fn a_collections_functions_are_neither_shed_nor_borrowed_without_pol_sec() {
     let mut osd = device.holder(Scope::Container(P), !May::POL_SEC);
     assert_eq!(refusal(osd.leave(FILE, GROUP.object)), Cause::PermissionDenied);
     assert_eq!(refusal(osd.join(FILTERED, GROUP.object)), Cause::PermissionDenied);
-    assert_eq!(refusal(osd.remove_collection(GROUP, true)), Cause::PermissionDenied);
+    assert_eq!(refusal(osd.force_remove_collection(GROUP)), Cause::PermissionDenied);
     assert_eq!(osd.read(FILE, 0, &mut [0; 9]).unwrap(), 0);
     device.manager.leave(FILE, GROUP.object).unwrap();
     assert_eq!(osd.read(FILE, 0, &mut [0; 9]).unwrap(), 9);
@@ -161,18 +161,15 @@ fn an_open_partition_gives_nobody_the_partition_itself_or_its_policy() {
     let mut anyone = device.rig.osd();
     anyone.put(NEW, &b"free"[..], None).and_then(|_| anyone.flush()).unwrap();
     let refusals = [
-        refusal(anyone.remove_partition(P, true)),
+        refusal(anyone.force_remove_partition(P)),
         refusal(anyone.set_attribute(ObjectId::partition(P), partition::USERNAME, b"mine")),
         refusal(anyone.set_attribute(FILE, user::TAG, &[0, 0, 0, 5])),
         refusal(anyone.unbind(FILTERED, 1)),
         refusal(anyone.length(ObjectId::new(OTHER, FILE.object))),
-        refusal(anyone.copy(
-            object(50),
-            &[CopySource { id: ObjectId::new(OTHER, FILE.object), with_attributes: false }],
-        )),
+        refusal(anyone.copy(object(50), &[CopySource::new(ObjectId::new(OTHER, FILE.object))])),
     ];
     assert_eq!(refusals, [Cause::CredentialRequired; 6]);
-    device.manager.remove_partition(P, true).unwrap();
+    device.manager.force_remove_partition(P).unwrap();
     assert_eq!(refusal(anyone.put(NEW, &b"again"[..], None)), Cause::CredentialRequired);
 }
 

@@ -95,7 +95,7 @@ impl Secured {
     pub fn replay(&self, sent: &[u8]) -> Option<Cause> {
         let cdb = envelope::Envelope { collect: false, tag: 0, length: sent.len() as u32 }.encode();
         let data_in = &mut vec![0; envelope::open(sent).unwrap().1];
-        let done = self.rig.request(Request { nexus: 9, cdb: &cdb, data_out: sent, data_in });
+        let done = self.rig.request(Request::new(9, &cdb, sent, data_in));
         done.sense.map(|sense| sense.cause)
     }
 }
@@ -123,7 +123,7 @@ impl Transport for Tap {
             wire.on_request.iter_mut().for_each(|meddle| meddle(&mut sent, &mut ()));
         }
         let (cdb, data_in) = (request.cdb, request.data_in);
-        let done = self.0.request(Request { nexus: 0, cdb, data_out: &sent, data_in });
+        let done = self.0.request(Request::new(0, cdb, &sent, data_in));
         let mut response = Response::new(done.data_in_len, done.sense);
         if counts {
             wire.on_reply.iter_mut().for_each(|meddle| meddle(data_in, &mut response));

@@ -6,9 +6,9 @@ use osd_initiator::{
     AttributeId, Batch, Cause, Credential, Flush, Form, Listing, Match, ObjectId, Osd, Result,
     Riders,
 };
+use osd_protocol::CopySource;
 use osd_protocol::attribute::{page, partition, root, user};
 use osd_protocol::cdb::Action;
-use osd_protocol::continuation::CopySource;
 use osd_protocol::envelope;
 use osd_protocol::record::{self, Condition, Level, Records, Versioning};
 use osd_protocol::security::{
@@ -54,7 +54,7 @@ macro_rules! cases {
 fn cases() -> Vec<Case> {
     use Scope::*;
     const PARAMETERS: AttributeId = AttributeId::new(page::PARAMETERS, 1);
-    const SOURCE: CopySource = CopySource { id: FILE, with_attributes: false };
+    const SOURCE: CopySource = CopySource::new(FILE);
     const ROOT_KEY: KeyRequest = KeyRequest { level: KeyLevel::Root, id: [1; 7], seed: [2; 20] };
     cases! {
         Object(FILE), READ, true, |osd| osd.read(FILE, 99, &mut [0; 2]);
@@ -114,7 +114,7 @@ fn cases() -> Vec<Case> {
 
         Collection(NEW), CREATE, false, |osd| osd.create_collection(NEW);
         Container(P), CREATE READ, false, |osd| osd.create_tracking_collection(NEW, Some(GROUP.object));
-        Collection(GROUP), REMOVE, false, |osd| osd.remove_collection(GROUP, true);
+        Collection(GROUP), REMOVE, false, |osd| osd.force_remove_collection(GROUP);
         Collection(GROUP), READ, false, |osd| all(osd.list(Listing::Members(GROUP)));
         Collection(GROUP), OBJ_MGMT, false, |osd| osd.flush_only(Flush::Collection(GROUP));
         Collection(GROUP), QUERY, false, |osd| osd.query(GROUP, Match::All, &[]);
@@ -131,8 +131,8 @@ fn cases() -> Vec<Case> {
         Partition(P), SET_ATTR POL_SEC, false, |osd| osd.set_partition_method(P, Some(Method::NoSec));
         Partition(P), OBJ_MGMT, false, |osd| osd.flush_only(Flush::Partition(P));
         Partition(0x7_0000), CREATE, false, |osd| osd.create_partition(0x7_0000);
-        Partition(EMPTY), REMOVE, false, |osd| osd.remove_partition(EMPTY, false);
-        Partition(P), REMOVE GBL_REM, false, |osd| osd.remove_partition(P, true);
+        Partition(EMPTY), REMOVE, false, |osd| osd.remove_partition(EMPTY);
+        Partition(P), REMOVE GBL_REM, false, |osd| osd.force_remove_partition(P);
 
         Partition(P), GET_ATTR, false, |osd| osd.key_id(KeyLevel::Partition(P));
         Root, READ, false, |osd| all(osd.list(Listing::Partitions));
@@ -195,7 +195,7 @@ impl Case {
         if !self.sets_keys() {
             return device.grant(capability);
         }
-        capability.tag.set(1);
+        capability.set_tag(1);
         Credential::issue(capability, device.master.system, &device.master.keys.authentication)
     }
 

@@ -98,8 +98,8 @@ fn append(credential: &osd_initiator::Credential, time: u64, count: u64) -> (Vec
         value: none,
     });
     let [_, _, random @ ..] = count.wrapping_mul(0x9e37_79b9_7f4a_7c15).to_be_bytes();
-    (cdb.length, cdb.capability, cdb.nonce) =
-        (1.into(), credential.capability.clone(), Nonce::new(time, random));
+    cdb.set_length(1);
+    (cdb.capability, cdb.nonce) = (credential.capability.clone(), Nonce::new(time, random));
     let signer = Signer::sign(credential.key.clone(), &mut cdb, &[&[]; 3]);
     ([&envelope::header(&cdb, 80)[..], b"x"].concat(), signer)
 }
@@ -110,7 +110,7 @@ fn the_current_command_page_carries_the_response_check_value() {
     let (sent, signer) = append(&everything(&mut device, Method::CmdRsp), Rig::START + 900, 0);
     let cdb = &envelope::Envelope { collect: false, tag: 0, length: sent.len() as u32 }.encode();
     let data_in = &mut [0; 80];
-    let done = device.rig.request(osd_core::Request { nexus: 0, cdb, data_out: &sent, data_in });
+    let done = device.rig.request(osd_core::Request::new(0, cdb, &sent, data_in));
     assert_eq!((done.sense, &data_in[8..40]), (None, &signer.good()[..]));
 }
 

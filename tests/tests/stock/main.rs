@@ -19,8 +19,8 @@ type Outcome = Result<Vec<u8>, String>;
 /// The function on each engine, within what a small board can give.
 fn compiled(name: &str) -> &'static [Module] {
     static MODULES: LazyLock<HashMap<&str, Vec<Module>>> = LazyLock::new(|| {
-        let board =
-            Limits { memory: 8 << 16, module: 64 << 10, stack: 16 << 10, ..Limits::DEFAULT };
+        let mut board = Limits::DEFAULT;
+        (board.memory, board.module, board.stack) = (8 << 16, 64 << 10, 16 << 10);
         let engines = engines(board);
         let compile = |name| {
             let modules = engines.iter().map(|engine| engine.compile(&module(name), kind(name)));

@@ -5,7 +5,7 @@ use std::io::{self, Read};
 use osd_initiator::protocol::record::{Condition, Records, Versioning};
 use osd_tests::cluster::Client;
 use osd_tests::programs::noise;
-use wofs::{Error, Ino, Kind, MAX_OBJECT, MAX_SIZE, NewInode, Piece, SMALL_OBJECT};
+use wofs::{Error, Ino, Kind, Location, MAX_OBJECT, MAX_SIZE, NewInode, Piece, SMALL_OBJECT};
 
 use crate::simulated::{KIB, MIB, Simulated, contents, create, options, refused};
 
@@ -63,7 +63,7 @@ fn a_file_is_dealt_out_to_all_devices_and_an_insert_moves_none_of_it() {
     let file = create(&wofs, "file", &noise(1, 21 * MIB as usize));
     assert_eq!(system.0.objects(options().partition), [7, 7, 7]);
 
-    let objects = || wofs.pieces(file).unwrap().into_iter().map(|it| it.stored.unwrap().1);
+    let objects = || wofs.pieces(file).unwrap().into_iter().map(|it| it.stored.unwrap().object);
     let mut expected: Vec<_> = objects().collect();
     wofs.insert(file, 2 * MIB + 500 * KIB, &b"new"[..]).unwrap();
     expected.splice(3..3, [objects().nth(3).unwrap(), expected[2]]);
@@ -131,7 +131,8 @@ fn a_file_system_that_is_full_of_data_and_of_names_can_be_emptied_and_filled_aga
         while wofs.append(file, io::repeat(1).take(300 * KIB)).is_ok() {}
         refused!(wofs.append(file, io::repeat(1).take(300 * KIB)), Full);
         sizes.push(wofs.stat(file).unwrap().size);
-        let link = NewInode { target: &[b'x'; 2000], ..NewInode::new(Kind::Symlink, 0o777) };
+        let mut link = NewInode::new(Kind::Symlink, 0o777);
+        link.target = &[b'x'; 2000];
         let add = |number: u32| wofs.create(Ino::ROOT, number.to_string().as_bytes(), link).err();
         assert!(matches!((0..).find_map(add), Some(Error::Full)));
 
@@ -149,7 +150,7 @@ fn lost_data_is_an_error_that_names_the_device_and_stops_a_check_from_removing()
     let wofs = system.open();
     let (file, other) =
         (create(&wofs, "file", &noise(1, 2 << 20)), create(&wofs, "other", b"fine"));
-    let (device, object, _) = wofs.pieces(file).unwrap()[1].stored.unwrap();
+    let Location { device, object, .. } = wofs.pieces(file).unwrap()[1].stored.unwrap();
     system.0.connect(device, &Client::new()).unwrap().remove(object).unwrap();
 
     let complaint = format!("osd{device} lacks bytes of object {:#x}", object.object);

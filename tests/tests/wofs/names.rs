@@ -49,11 +49,13 @@ fn names_follow_the_rules_of_posix() {
     refused!(wofs.create(outer, b"late", plain), Stale);
     assert_eq!((links(TOP), contents(&wofs, file)), (3, b"data".into()));
 
-    let link = NewInode { target: b"some/where", ..NewInode::new(Kind::Symlink, 0o777) };
+    let mut link = NewInode::new(Kind::Symlink, 0o777);
+    link.target = b"some/where";
     let link = wofs.create(inner, b"link", link).unwrap();
     assert_eq!((link.size, wofs.read_link(link.ino).unwrap()), (10, b"some/where".into()));
     let long_ago = UNIX_EPOCH - Duration::new(1_000_000, 7);
-    let changes = Changes { mode: Some(0o4711), modified: Some(long_ago), ..Changes::default() };
+    let mut changes = Changes::default();
+    (changes.mode, changes.modified) = (Some(0o4711), Some(long_ago));
     wofs.set_attributes(file, changes).unwrap();
     let seen = system.open().stat(file).unwrap();
     assert_eq!((seen.mode, seen.modified), (0o4711, long_ago));

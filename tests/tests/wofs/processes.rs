@@ -25,7 +25,7 @@ fn open(stage: &Stage) -> Arc<Wofs> {
 fn a_missing_swapped_or_foreign_device_is_named_at_mount() {
     let (stage, [a, b, c]) = (Stage::new(), SOCKETS);
     for image in ["blank.img", "other.img"] {
-        Osd::format_image(stage.path(image), Some(8 << 20), false, Default::default()).unwrap();
+        Osd::format_image(stage.path(image), Some(8 << 20), Default::default()).unwrap();
     }
     succeed(stage.wofs("mkfs").arg("other.img"));
     for (devices, reason) in [

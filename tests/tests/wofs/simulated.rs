@@ -23,7 +23,7 @@ impl Simulated {
     /// On three devices.
     pub fn new(device_size: u64) -> Self {
         let made = Self(Cluster::new(3, device_size as usize));
-        Wofs::make(made.devices(&Client::new()), &options(), false).unwrap();
+        Wofs::make(made.devices(&Client::new()), &options()).unwrap();
         made
     }
 

@@ -120,9 +120,8 @@ pub fn start<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) ->
     // What a read sends is only its envelope, which never gets to the disk.
     let shares = addressee == Addressee::Osd && Request::may_share_data_in(cdb, data_out);
     nexus.pace(if shares { 0 } else { data_out_len });
-    let execute = |data_in: &mut [u8]| {
-        nexus.device.begin(Request { nexus: nexus.id, cdb, data_out, data_in })
-    };
+    let execute =
+        |data_in: &mut [u8]| nexus.device.begin(Request::new(nexus.id, cdb, data_out, data_in));
 
     let in_place = shares.then(|| chain.writable.lend_from(RESPONSE_HEADER, execute)).flatten();
     let (step, staged) = match in_place {
@@ -164,7 +163,7 @@ fn at_absent_lun(cdb: &[u8], data_in: &mut [u8], at_lun_0: impl FnOnce(&mut [u8]
 }
 
 fn ended(data_in_len: usize, cause: Option<Cause>) -> Completion {
-    Completion { data_in_len, sense: cause.map(SenseData::from), needs_flush: false }
+    Completion::new(data_in_len, cause.map(SenseData::from))
 }
 
 fn first(buffer: &mut Vec<u8>, len: usize) -> &mut [u8] {

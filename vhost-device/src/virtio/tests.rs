@@ -52,10 +52,8 @@ impl Guest {
         let folder = tempfile::tempdir().unwrap();
         let commands_run = Arc::new(AtomicUsize::new(0));
         let counter = commands_run.clone();
-        let options = Options {
-            observer: Some(Box::new(move |_| _ = counter.fetch_add(1, Ordering::Relaxed))),
-            ..Options::default()
-        };
+        let mut options = Options::default();
+        options.observer = Some(Box::new(move |_| _ = counter.fetch_add(1, Ordering::Relaxed)));
         let image = Image::open_or_create(&folder.path().join("image"), 64 << 20, options);
         let backend = Backend::new(Device::new(image.unwrap()), 1).unwrap();
         let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), MEMORY as usize)]).unwrap();
@@ -401,7 +399,7 @@ fn bytes_that_change_in_mid_command_leave_no_wrong_checksum_and_pass_for_no_dama
     guest.ask(REQUESTS, &create_partition(0, 0), RESPONSE);
     let mut chain = |action, sent: usize, received: usize| {
         let mut cdb = Cdb::new(action, ObjectId::new(FIRST_ID, FIRST_ID));
-        cdb.length.set(SIZE as u64);
+        cdb.set_length(SIZE as u64);
         let length = (envelope::HEADER_LENGTH + sent) as u32;
         let envelope = Envelope { collect: false, tag: 0, length }.encode();
         let head =

@@ -38,7 +38,7 @@ impl<M: Medium> Task<'_, '_, M> {
         ensure(self.catalog.chain(target.id, None)?.codecs.is_empty(), Cause::HasFunctions)?;
         let mut remaining = stored;
         for source in sources {
-            let CopySource { id, with_attributes } = CopySource::decode(source)?;
+            let CopySource { id, with_attributes, .. } = CopySource::decode(source)?;
             let source = self.catalog.expect(ObjectKind::User, id)?;
             self.copy_data(&source, &target, &mut remaining)?;
             target.header.length += source.header.length;

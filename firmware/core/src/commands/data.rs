@@ -224,7 +224,7 @@ impl<M: Medium> Task<'_, '_, M> {
     }
 
     pub fn read_map(&mut self, reply: &mut Writer<'_>) -> Result<()> {
-        let wanted = (self.command.cdb.extension.get() >> 16) as u16;
+        let wanted = (self.command.cdb.extension() >> 16) as u16;
         ensure(matches!(wanted, MAP_ALL | MAP_DATA | MAP_HOLE), unsupported_option(48))?;
         let object = self.addressed_object()?;
         let (end, mut at) = (object.header.length, self.command.start());

@@ -96,7 +96,7 @@ impl<M: Medium> Task<'_, '_, M> {
                 let (id, fork) = (owner(first.fork), position(first.fork, 0).fork);
                 put_item(
                     reply,
-                    &ExtentItem::Extent(Extent { id, fork, first: first.record, bytes, address }),
+                    &ExtentItem::Extent(Extent::new(id, fork, first.record, bytes, address)),
                 )?;
             }
             let Some(next) = next else { return put_item(reply, &ExtentItem::End(None)) };

@@ -71,7 +71,7 @@ impl<M: Medium> Task<'_, '_, M> {
         };
         let each = if with_attributes { ENTRY_HEADER_LENGTH as u64 } else { 8 };
         let identifier = self.catalog.generation(partition);
-        let changed = ![0, identifier].contains(&command.cdb.extension.get());
+        let changed = ![0, identifier].contains(&command.cdb.extension());
         let header = ListHeader {
             additional_length: unsent
                 .saturating_mul(each)

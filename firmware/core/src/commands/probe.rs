@@ -1,7 +1,7 @@
 //! Listing the containers, objects, forks or runs that hold records.
 
 use osd_protocol::record::{Level, Position, Probe, ProbeItem, Scope};
-use osd_protocol::{ObjectId, Writer, vendor};
+use osd_protocol::{Cause, ObjectId, Writer, vendor};
 use osd_store::{Medium, Region};
 
 use super::records::wire_run;
@@ -37,6 +37,7 @@ impl<M: Medium> Task<'_, '_, M> {
             Level::Objects => (Scope::Container, (from, 0, 0)),
             Level::Forks(object) => (Scope::Object(object), (object, from, 0)),
             Level::Runs(object, fork) => (Scope::Fork(object, fork), (object, fork, from)),
+            _ => return Err(Cause::MalformedParameters.into()),
         };
         let rest = Position { object, fork, record }..=*span(scope).end();
         let Some(mut run) = self.catalog.first_records(self.command.id.partition, &rest)? else {

@@ -64,7 +64,8 @@ impl<'a, M: Medium> Task<'a, '_, M> {
                 Verdict::Stops(at) => Some(at),
                 Verdict::Fails => return Err(self.conflict(index, scope)),
             };
-            let mut outcome = Outcome { stopped, ..Outcome::default() };
+            let mut outcome = Outcome::default();
+            outcome.stopped = stopped;
             match operation {
                 Operation::Read { records, paged, .. } => {
                     let kept_free = paged.then_some((total - index + 1) * BatchItem::MAX_SIZE);

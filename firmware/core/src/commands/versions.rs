@@ -23,6 +23,8 @@ pub fn span(scope: Scope) -> Span {
         Scope::Records(Records { object, fork, first, last }) => {
             ((object, fork, first), (object, fork, last))
         }
+        // Empty, which a batch refuses.
+        _ => ((0, 0, 1), (0, 0, 0)),
     };
     let position = |(object, fork, record)| Position { object, fork, record };
     position(first)..=position(last)
@@ -150,6 +152,7 @@ impl<M: Medium> Catalog<'_, M> {
             Condition::None => true,
             Condition::All(given) | Condition::Until(given) => given > version,
             Condition::Equal(given) => given == version,
+            _ => false,
         };
         let against = |at| {
             if matches!(condition, Condition::Until(_)) {

@@ -71,13 +71,18 @@ impl<M: Medium> Task<'_, '_, M> {
             }));
         };
 
+        let manifest = package.manifest();
+        let kind = match manifest.kind {
+            Kind::Filter => 0,
+            Kind::Codec => 1,
+            _ => return Err(Cause::BadFunction.into()),
+        };
         let mut object = self.create_requested(ObjectKind::User)?;
         self.write_bytes(object.data(), 0, 1, file, Placement::Anywhere)?;
-        let manifest = package.manifest();
         for (id, value) in [
             (user::USERNAME, manifest.name.as_bytes()),
             (function::VERSION, manifest.version.as_bytes()),
-            (function::KIND, &[u8::from(manifest.kind == Kind::Codec)]),
+            (function::KIND, &[kind]),
             (function::SIGNER, &package.signer()),
             (function::DESCRIPTION, manifest.description.as_bytes()),
         ] {

@@ -241,6 +241,7 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
                 Level::Containers => Target::Everything,
                 Level::Objects => Target::Contents(id.partition),
                 Level::Forks(number) | Level::Runs(number, _) => object(number),
+                _ => return Err(Cause::MalformedParameters.into()),
             };
             Demand::new(target, May::READ).on(WHOLE)
         }
@@ -264,7 +265,7 @@ fn further_objects<'a>(command: &Command<'a>, visit: Visit<'_, 'a>) -> Result<()
             let mut sources =
                 continuation::descriptors(command.extension, command.action, COPY_SOURCE)?;
             sources.try_for_each(|source| {
-                let CopySource { id, with_attributes } = CopySource::decode(source)?;
+                let CopySource { id, with_attributes, .. } = CopySource::decode(source)?;
                 let more =
                     if with_attributes { May::GET_ATTR | May::SET_ATTR } else { May::empty() };
                 visit(Demand::new(Target::user(id), May::READ | more).on(WHOLE))
@@ -298,6 +299,7 @@ fn operation(container: u64, operation: Operation) -> Result<Demand<'static>> {
         }
         record::Scope::Records(record::Records { object: number, .. })
         | record::Scope::Fork(number, _) => object(number, permissions).on(WHOLE),
+        _ => return Err(Cause::MalformedParameters.into()),
     })
 }
 

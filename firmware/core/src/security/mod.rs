@@ -144,7 +144,7 @@ impl<'m, M: Medium> Gate<'m, M> {
             ensure(now <= expiry, Cause::CapabilityExpired)?;
         }
         let Some((capability, scope)) = sender.signed() else { return Ok(()) };
-        let tag = capability.tag.get();
+        let tag = capability.tag();
         ensure(tag == 0 || tag == self.catalog.tag(scope)?, Cause::CapabilityRevoked)?;
         if capability.created() == 0 {
             return Ok(());

@@ -101,7 +101,7 @@ impl Simulator {
     pub fn chip(&self) -> Result<DrivenChip, ChipError> {
         let Geometry { kind, block_size, .. } = self.geometry();
         let driver: Box<dyn Chip + Send> = match kind {
-            Kind::Nand => Box::new(Nand(self.nand())),
+            Kind::Nand => Box::new(Nand::new(self.nand())),
             Kind::Nor => {
                 let driver = SpiNor::new(self.spi()).map_err(|_| ChipError::Bus)?;
                 Box::new(Nor::with_block_size(driver, block_size))
@@ -198,6 +198,8 @@ pub struct DrivenChip {
     driver: Box<dyn Chip + Send>,
     simulator: Simulator,
 }
+
+impl crate::chip::Sealed for DrivenChip {}
 
 impl Chip for DrivenChip {
     fn geometry(&self) -> Geometry {

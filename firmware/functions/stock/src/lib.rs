@@ -1,5 +1,7 @@
 //! The filters and codecs that come with the OSD. `docs/writing-functions.md` lists their
 //! parameters.
+//!
+//! Use the modules that `firmware/functions/build` makes of them. This crate has no stable API.
 
 #![no_std]
 
@@ -9,8 +11,7 @@ mod select;
 mod sobel;
 mod xchacha;
 
-pub use self::blowfish::Blowfish;
-pub use lz4::Lz4;
-pub use select::Select;
-pub use sobel::Sobel;
-pub use xchacha::XChaCha20Poly1305;
+#[doc(hidden)]
+pub use self::{
+    blowfish::Blowfish, lz4::Lz4, select::Select, sobel::Sobel, xchacha::XChaCha20Poly1305,
+};

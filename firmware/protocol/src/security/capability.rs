@@ -109,8 +109,7 @@ pub struct Capability {
     more_permissions: [u8; 4],
     descriptor_type: u8,
     attributes_access: U32,
-    /// The policy access tag that its scope must have; 0 for any, which cannot be revoked.
-    pub tag: U32,
+    tag: U32,
     boot_epoch: U16,
     padding: [u8; 6],
     partition: U64,
@@ -156,13 +155,25 @@ impl Capability {
         }
     }
 
+    /// The bytes on the wire, for storing it.
+    pub fn bytes(&self) -> &[u8] {
+        self.as_bytes()
+    }
+
+    /// Reads [`Self::bytes`].
+    pub fn from_bytes(bytes: &[u8]) -> Option<Self> {
+        Self::read_from_bytes(bytes).ok()
+    }
+
     /// 0 if the command has no capability, 1 for OSD-1 and 2 for OSD-2.
+    #[doc(hidden)]
     pub fn format(&self) -> u8 {
         self.format & 0xf
     }
 
     /// Whether the device can honour all that it says. It has one algorithm, HMAC-SHA-256, and
     /// neither boot epochs nor lists of allowed attributes.
+    #[doc(hidden)]
     pub fn is_supported(&self) -> bool {
         self.format() == OSD_2
             && self.key_version_and_algorithm & 0xf == 0
@@ -205,6 +216,16 @@ impl Capability {
     /// Sets [`Self::key_version`], modulo 16.
     pub fn set_key_version(&mut self, version: u8) {
         self.key_version_and_algorithm = version << 4;
+    }
+
+    /// The policy access tag that its scope must have; 0 for any, which cannot be revoked.
+    pub fn tag(&self) -> u32 {
+        self.tag.get()
+    }
+
+    /// Sets [`Self::tag`].
+    pub fn set_tag(&mut self, tag: u32) {
+        self.tag.set(tag);
     }
 
     /// The last millisecond since 1970 in which it holds; 0 for no end.

@@ -36,6 +36,7 @@ impl Key {
     }
 
     /// HMAC-SHA-256 of the parts, one after another.
+    #[doc(hidden)]
     pub fn sign(&self, parts: &[&[u8]]) -> [u8; 32] {
         let mut mac = Hmac::<Sha256>::new_from_slice(&self.0).expect("HMAC takes any key");
         parts.iter().for_each(|part| mac.update(part));
@@ -116,6 +117,7 @@ fn version_and_id(version: u8, id: KeyId) -> u64 {
     id.iter().fold(version.into(), |word, byte| word << 8 | u64::from(*byte))
 }
 
+#[doc(hidden)]
 impl KeyRequest {
     /// The command.
     pub fn encode(&self) -> Cdb {
@@ -168,14 +170,14 @@ impl MasterStep {
         };
         let mut cdb = Cdb::new(Action::SetMasterKey, ObjectId::new(0, version_and_id(0, id)));
         cdb.flags |= step;
-        cdb.length.set(lengths);
+        cdb.set_length(lengths);
         cdb
     }
 
     /// Reads the command.
     pub fn decode(cdb: &Cdb) -> Result<Self, Sense> {
         let [_, id @ ..] = cdb.id().object.to_be_bytes();
-        let (sent, room) = (cdb.length.get() >> 32, cdb.length.get() as u32 as usize);
+        let (sent, room) = (cdb.length() >> 32, cdb.length() as u32 as usize);
         match cdb.flags & COMMAND_FLAGS {
             0 if sent == EXCHANGE_LENGTH as u64 && room >= EXCHANGE_LENGTH => Ok(Self::Exchange),
             0 => Err(Sense::new(Cause::InvalidField).at(32)),

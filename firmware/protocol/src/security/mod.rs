@@ -9,7 +9,10 @@ mod keys;
 mod signature;
 
 pub use capability::{Capability, Method, Permissions, Scope};
-pub use keys::{EXCHANGE_LENGTH, Exchange, Key, KeyId, KeyLevel, KeyPair, KeyRequest, MasterStep};
+#[doc(hidden)]
+pub use keys::{EXCHANGE_LENGTH, Exchange, MasterStep};
+pub use keys::{Key, KeyId, KeyLevel, KeyPair, KeyRequest};
+#[doc(hidden)]
 pub use signature::{DATA_IN_BLOCK, DATA_OUT_BLOCK, Nonce, Signer};
 
 use serde::{Deserialize, Serialize};
@@ -18,9 +21,11 @@ use serde::{Deserialize, Serialize};
 pub type SystemId = [u8; 20];
 
 /// The policy access tag of everything that was never given another.
+#[doc(hidden)]
 pub const FIRST_TAG: u32 = 1;
 
 /// The system ID of the device with this serial number.
+#[doc(hidden)]
 pub fn system_id(serial: [u8; 8]) -> SystemId {
     let mut id = [0xf1, 0x81, 0, 16, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0];
     id[4..12].copy_from_slice(crate::inquiry::VENDOR);
@@ -32,6 +37,7 @@ pub fn system_id(serial: [u8; 8]) -> SystemId {
 /// objects that are not T10's or do not exist.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[non_exhaustive]
+#[doc(hidden)]
 pub enum PolicyRequest {
     /// The reply is the scope's policy access tag, a `u32`.
     Tag(Scope),

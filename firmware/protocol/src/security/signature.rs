@@ -51,6 +51,7 @@ fn same(one: &[u8], other: &[u8]) -> bool {
     one.ct_eq(other).into()
 }
 
+#[doc(hidden)]
 impl Key {
     /// Signs a command under CAPKEY, with the connection's security token.
     pub fn sign_connection(&self, cdb: &mut Cdb, token: &[u8; 16]) {

@@ -11,6 +11,7 @@ const MAX_CDB: usize = 32;
 
 /// From the host. Each channel is a connection of its own, so that many clients can share a line.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub enum Message<'a> {
     /// A SCSI command. One that needs a flush is answered after it.
     Command {
@@ -32,6 +33,7 @@ pub enum Message<'a> {
 
 impl<'a> Message<'a> {
     /// Appends its bytes. Data-out comes last, so more of it may follow.
+    #[doc(hidden)]
     pub fn encode(&self, bytes: &mut impl Extend<u8>) {
         let mut put = |part: &[u8]| bytes.extend(part.iter().copied());
         match *self {
@@ -69,6 +71,7 @@ impl<'a> Message<'a> {
 
 /// From the board: data-in, sense data, and a byte with the length of that.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
 pub struct Reply<'a> {
     /// The data.
     pub data_in: &'a [u8],

@@ -73,8 +73,7 @@ impl Bench {
             let removed = osd.remove(id).with_context(|| format!("cannot remove {id}"));
             report.and_then(|report| removed.map(|()| report))
         });
-        let removed =
-            self.partition.map_or_else(|| osd.remove_partition(partition, false), |_| Ok(()));
+        let removed = self.partition.map_or_else(|| osd.remove_partition(partition), |_| Ok(()));
         report.and_then(|report| Ok(removed.map(|()| report)?))
     }
 

@@ -4,11 +4,11 @@ use std::ffi::OsString;
 
 use anyhow::{Result, ensure};
 use clap::{Args, Subcommand};
+use osd_initiator::protocol::Criterion;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::ALL_USER_OBJECTS;
-use osd_initiator::protocol::continuation::Criterion;
 use osd_initiator::protocol::text::parse_number;
-use osd_initiator::{AttributeId, Entry, Listing, Match, ObjectId};
+use osd_initiator::{AttributeId, Entry, Listing, Match, ObjectId, Osd};
 use serde_json::json;
 
 use super::objects::{created, table};
@@ -120,7 +120,9 @@ impl Collection {
             Self::Members(of) => return table(session.osd()?, out, Listing::Members(of.id)),
             Self::Get { of, names } => return get(session, out, of.id, &names),
             Self::Rm { id, force } => {
-                session.change()?.remove_collection(id, force)?;
+                let remove =
+                    if force { Osd::force_remove_collection } else { Osd::remove_collection };
+                remove(session.change()?, id)?;
                 id
             }
             Self::Join(given) => {

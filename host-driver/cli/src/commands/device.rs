@@ -8,13 +8,12 @@ use std::path::Path;
 use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use indicatif::BinaryBytes;
-use osd_image::Media;
+use osd_initiator::protocol::Damage;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::root;
 use osd_initiator::protocol::record::Level;
 use osd_initiator::protocol::text::parse_size;
-use osd_initiator::protocol::vendor::Damage;
-use osd_initiator::{Error, Flush as Part, ObjectId, Osd, Wear};
+use osd_initiator::{Error, Flush as Part, Media, ObjectId, Osd, Wear};
 use serde_json::json;
 
 use crate::output::{Output, Report, aligned, counted, printable, size};
@@ -54,7 +53,8 @@ impl Format {
         if is_image(&path) {
             let mut options = session.options();
             options.image.media = self.media;
-            match session.open_by(|| Osd::format_image(&path, self.size, self.force, options)) {
+            let format = if self.force { Osd::force_format_image } else { Osd::format_image };
+            match session.open_by(|| format(&path, self.size, options)) {
                 Err(Error::Image(error)) if error.is_foreign() => {
                     bail!("{error}; --force overwrites it")
                 }

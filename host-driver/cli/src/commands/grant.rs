@@ -240,7 +240,7 @@ fn describe(Credential { capability, system, .. }: &Credential) -> Report {
             "device": serial, "scope": scope, "allows": allows, "method": method,
             "first_byte": range.start(), "last_byte": range.end(),
             "expires": Some(capability.expiry()).filter(|expiry| *expiry != 0),
-            "working_key": capability.key_version(), "tag": capability.tag.get(),
+            "working_key": capability.key_version(), "tag": capability.tag(),
             "note": String::from_utf8_lossy(note),
         }),
         aligned([
@@ -251,7 +251,7 @@ fn describe(Credential { capability, system, .. }: &Credential) -> Report {
             ("expires", time(capability.expiry())),
             ("method", method.clone()),
             ("working key", capability.key_version().to_string()),
-            ("tag", capability.tag.to_string()),
+            ("tag", capability.tag().to_string()),
             ("note", printable(note)),
         ]),
     )

@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 use clap::Args;
 use osd_initiator::ObjectId;
+use osd_initiator::protocol::Extent;
 use osd_initiator::protocol::attribute::root;
-use osd_initiator::protocol::vendor::Extent;
 use serde_json::json;
 
 use crate::address::{self, labelled};
@@ -48,13 +48,13 @@ fn extents(session: &mut Session, out: &mut Output, id: ObjectId) -> Result<Repo
     out.list(
         &line(["OBJECT", "FORK", "FIRST", "BYTES", "ADDRESS"].map(String::from)),
         session.osd()?.extents(id),
-        |&Extent { id, fork, first, bytes, address }| {
+        |&Extent { id, fork, first, bytes, address, .. }| {
             labelled(
                 id,
                 json!({ "fork": fork, "first": first, "bytes": bytes, "address": address }),
             )
         },
-        |&Extent { id, fork, first, bytes, address }| {
+        |&Extent { id, fork, first, bytes, address, .. }| {
             let address = address.map_or("tree".into(), |address| address.to_string());
             line([id.to_string(), fork.to_string(), first.to_string(), bytes.to_string(), address])
         },

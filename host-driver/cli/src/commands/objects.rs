@@ -2,9 +2,9 @@
 
 use anyhow::Result;
 use clap::Args;
+use osd_initiator::protocol::CopySource;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::{collection, page, partition, user};
-use osd_initiator::protocol::continuation::CopySource;
 use osd_initiator::{AttributeId, Cause, Entry, Listing, ObjectId, Osd};
 use serde_json::json;
 
@@ -40,6 +40,7 @@ pub fn table(osd: &mut Osd, out: &mut Output, listing: Listing) -> Result<Report
         Listing::Objects(partition) => ("OBJECT", OBJECTS, Some(partition)),
         Listing::Members(collection) => ("OBJECT", OBJECTS, Some(collection.partition)),
         Listing::Collections(partition) => ("COLLECTION", COLLECTIONS, Some(partition)),
+        _ => unreachable!("no command lists {listing:?}"),
     };
     let id = |entry: &Entry| match parent {
         Some(partition) => ObjectId::new(partition, entry.id),
@@ -171,7 +172,8 @@ impl Rm {
             let id = ObjectId::new(partition, object.unwrap_or(0));
             // P/0 is no way to name the partition here: a script's unset number must not erase it.
             let result = match object {
-                None => osd.remove_partition(partition, self.recursive),
+                None if self.recursive => osd.force_remove_partition(partition),
+                None => osd.remove_partition(partition),
                 Some(_) => osd.remove(id),
             };
             if let Err(error) = result {
@@ -207,8 +209,8 @@ pub struct Copy {
 
 impl Copy {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let source = |id: &ObjectId| CopySource { id: *id, with_attributes: self.attributes };
-        let sources: Vec<_> = self.sources.iter().map(source).collect();
+        let source = if self.attributes { CopySource::with_attributes } else { CopySource::new };
+        let sources: Vec<_> = self.sources.iter().copied().map(source).collect();
         Ok(created(session.change()?.copy(self.target, &sources)?))
     }
 }

@@ -302,17 +302,19 @@ impl Probe {
                 .probe(container, level, self.from)
                 .take(self.limit.unwrap_or(usize::MAX)),
             |found| match found {
-                Probed::Entity { id, used } => json!({ "id": id, "used": used }),
+                Probed::Entity { id, used, .. } => json!({ "id": id, "used": used }),
                 Probed::Run(run) => run_fields(run),
+                _ => Value::Null,
             },
             |found| match found {
-                Probed::Entity { id, used } => format!("{id:<20}  {used:>14}"),
+                Probed::Entity { id, used, .. } => format!("{id:<20}  {used:>14}"),
                 Probed::Run(run) => runs(
                     &run.first.to_string(),
                     &run.count().to_string(),
                     &run.length.to_string(),
                     &run.version.to_string(),
                 ),
+                other => format!("{other:?}"),
             },
         )
     }
@@ -343,7 +345,7 @@ pub fn was_reset(scope: Scope, outcome: &Outcome) -> String {
         Scope::Container => "container",
         Scope::Object(_) => "object",
         Scope::Fork(..) => "fork",
-        Scope::Records(_) => "record",
+        _ => "record",
     };
     format!("reset {}{}", counted(outcome.count, noun), stop(outcome))
 }

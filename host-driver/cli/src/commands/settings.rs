@@ -7,7 +7,7 @@ use clap::{Args, ValueEnum};
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::{page, partition, root, user};
 use osd_initiator::protocol::text::parse_size;
-use osd_initiator::{ObjectId, Policy};
+use osd_initiator::{ObjectId, PreallocationPolicy};
 use serde_json::json;
 
 use crate::output::{Report, aligned, size};
@@ -100,9 +100,9 @@ impl Prealloc {
         let before = session.osd()?.preallocation()?;
         let mut settings = before;
         settings.policy = match self.policy {
-            Some(PolicyName::Mgpa) => Policy::Mgpa,
-            Some(PolicyName::Fixed) => Policy::Fixed,
-            Some(PolicyName::None) => Policy::None,
+            Some(PolicyName::Mgpa) => PreallocationPolicy::Mgpa,
+            Some(PolicyName::Fixed) => PreallocationPolicy::Fixed,
+            Some(PolicyName::None) => PreallocationPolicy::None,
             None => before.policy,
         };
         settings.boundaries = self.boundaries.unwrap_or(before.boundaries);

@@ -14,20 +14,31 @@ use crate::{Error, RequestQueue};
 /// With this many bytes to move the device stays busy while we wake, and can use our processor.
 const LONG_BACKLOG: usize = 4 << 20;
 
-/// What lies between the queue and the device.
-pub trait Bus {
+/// What lies between the queue and the device. It is sealed: for another bus, use
+/// [`RequestQueue`] itself.
+pub trait Bus: Sealed {
     /// Where the memory for the device comes from.
+    #[doc(hidden)]
     type Memory: Hal;
     /// Whether an interrupt ends a [sleep](Self::sleep).
+    #[doc(hidden)]
     const HAS_INTERRUPTS: bool;
 
     /// The device's registers, or what stands in for them.
+    #[doc(hidden)]
     fn transport(&mut self) -> &mut impl Transport;
     /// Sleeps for at most `limit`, having `waited` so long already. Tells if the device has gone.
+    #[doc(hidden)]
     fn sleep(&mut self, waited: Duration, limit: Duration) -> io::Result<bool>;
     /// Lets the device release what it holds for us.
+    #[doc(hidden)]
     fn hang_up(&mut self);
 }
+
+pub trait Sealed {}
+
+impl Sealed for super::Pci {}
+impl Sealed for super::VhostUser {}
 
 /// One queue of a virtio device of any type.
 ///

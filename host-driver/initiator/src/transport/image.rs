@@ -45,12 +45,12 @@ impl Transport for InProcess {
         for part in request.data_out {
             self.gathered.extend_from_slice(part);
         }
-        let completion = self.image.execute(osd_image::Request {
-            nexus: 0,
-            cdb: request.cdb,
-            data_out: &self.gathered,
-            data_in: request.data_in,
-        });
+        let completion = self.image.execute(osd_image::Request::new(
+            0,
+            request.cdb,
+            &self.gathered,
+            request.data_in,
+        ));
         Ok(self.acknowledge(completion))
     }
 
@@ -79,8 +79,7 @@ impl Slotted for InProcess {
     ) -> Result<()> {
         let [data_out, data_in] = self.buffers.of(slot);
         let (data_out, data_in) = (&data_out[out], &mut data_in[..room]);
-        let completion =
-            self.image.execute(osd_image::Request { nexus: 0, cdb, data_out, data_in });
+        let completion = self.image.execute(osd_image::Request::new(0, cdb, data_out, data_in));
         self.ended.push_back((slot, completion));
         Ok(())
     }

@@ -1,5 +1,5 @@
+use osd_initiator::protocol::Criterion;
 use osd_initiator::protocol::attribute::{ALL_USER_OBJECTS, page, user};
-use osd_initiator::protocol::continuation::Criterion;
 use osd_initiator::{AttributeId, Cause, Listing, Match, ObjectId, Osd};
 
 use crate::rig::*;
@@ -32,8 +32,8 @@ fn objects_join_and_leave() {
     assert!(!osd.leave(ID, first.object).unwrap());
     let pointer = AttributeId::new(page::COLLECTIONS, 2);
     assert_eq!(osd.memberships(ID).unwrap(), [(pointer, second.object)]);
-    osd.remove_collection(first, false).unwrap();
-    assert_eq!(cause(osd.remove_collection(second, false)), Cause::NotEmpty);
+    osd.remove_collection(first).unwrap();
+    assert_eq!(cause(osd.remove_collection(second)), Cause::NotEmpty);
     osd.remove_members(second).unwrap();
     assert_eq!(cause(osd.length(ID)), Cause::NoSuchObject);
 }

@@ -1,8 +1,8 @@
 use std::io::{self, Read, Seek, SeekFrom, Write};
 
+use osd_initiator::protocol::CopySource;
 use osd_initiator::protocol::attribute::{partition, user};
 use osd_initiator::protocol::cdb::Action;
-use osd_initiator::protocol::continuation::CopySource;
 use osd_initiator::{Cause, Error, Listing, ObjectId, Options, Osd};
 
 use crate::rig::*;
@@ -133,7 +133,7 @@ fn put_creates_informs_and_closes() {
 #[test]
 fn an_interrupted_put_leaves_the_old_data() {
     let (_directory, path) = scratch();
-    let mut osd = Osd::format_image(&path, Some(IMAGE_SIZE), false, Options::default()).unwrap();
+    let mut osd = Osd::format_image(&path, Some(IMAGE_SIZE), Options::default()).unwrap();
     let (old, new) = (noise(5, 300_000), noise(6, 3 << 20));
     osd.put(ID, &old[..], None).unwrap();
 
@@ -180,7 +180,7 @@ fn objects_come_and_go() {
         assert_eq!(contents(osd, first), copied);
         assert_eq!(cause(osd.create(first)), Cause::ObjectExists);
 
-        let source = CopySource { id: first, with_attributes: false };
+        let source = CopySource::new(first);
         let copy = osd.copy(any, &[source; 2]).unwrap();
         assert_eq!(contents(osd, copy), copied.repeat(2));
 
@@ -191,8 +191,8 @@ fn objects_come_and_go() {
         let count = osd.get_attribute(any, partition::OBJECT_COUNT).unwrap();
         assert_eq!(count.unwrap(), 4u64.to_be_bytes());
 
-        assert_eq!(cause(osd.remove_partition(partition, false)), Cause::NotEmpty);
-        osd.remove_partition(partition, true).unwrap();
+        assert_eq!(cause(osd.remove_partition(partition)), Cause::NotEmpty);
+        osd.force_remove_partition(partition).unwrap();
         assert_eq!(all(osd.list(Listing::Partitions)), [P]);
     }
 }

@@ -1,8 +1,10 @@
 use std::fs;
 
+use osd_initiator::protocol::Damage;
 use osd_initiator::protocol::cdb::{Action, Cdb};
-use osd_initiator::protocol::vendor::Damage;
-use osd_initiator::{Cause, Error, Flush, Form, Listing, ObjectId, Options, Osd, Policy};
+use osd_initiator::{
+    Cause, Error, Flush, Form, Listing, ObjectId, Options, Osd, PreallocationPolicy,
+};
 
 use crate::rig::*;
 
@@ -14,9 +16,9 @@ fn open_names_what_is_wrong_with_a_path() {
     assert!(message(directory.path()).contains("not a daemon's socket"));
     fs::write(&path, noise(1, 1 << 20)).unwrap();
     assert!(matches!(Osd::open(&path), Err(Error::Image(_))));
-    let formatted = Osd::format_image(&path, Some(IMAGE_SIZE), false, Options::default());
+    let formatted = Osd::format_image(&path, Some(IMAGE_SIZE), Options::default());
     assert!(matches!(formatted, Err(Error::Image(error)) if error.is_foreign()));
-    let _held = Osd::format_image(&path, Some(IMAGE_SIZE), true, Options::default()).unwrap();
+    let _held = Osd::force_format_image(&path, Some(IMAGE_SIZE), Options::default()).unwrap();
     assert!(message(&*path).contains("in use"));
 
     let socket = directory.path().join("stale.sock");
@@ -28,10 +30,10 @@ fn open_names_what_is_wrong_with_a_path() {
 fn a_raw_command_gets_its_data_and_sense() {
     for Rig { osd, .. } in &mut Rig::both() {
         let mut cdb = Cdb::new(Action::Write, ID);
-        cdb.length.set(5);
+        cdb.set_length(5);
         assert_eq!(osd.execute(&cdb, b"hello", &mut []).unwrap().sense, None);
         let (mut cdb, mut read) = (Cdb::new(Action::Read, ID), [0; 16]);
-        cdb.length.set(16);
+        cdb.set_length(16);
         let response = osd.execute(&cdb, &[], &mut read).unwrap();
         assert_eq!(response.sense.unwrap().cause, Cause::ReadPastEnd);
         assert_eq!(&read[..response.data_in_len], b"hello");
@@ -73,8 +75,8 @@ fn format_gives_the_space_back() {
 fn preallocation_is_settable() {
     let Rig { osd, .. } = &mut Rig::narrow();
     let mut settings = osd.preallocation().unwrap();
-    assert_eq!(settings.policy, Policy::Mgpa);
-    settings.policy = Policy::Fixed;
+    assert_eq!(settings.policy, PreallocationPolicy::Mgpa);
+    settings.policy = PreallocationPolicy::Fixed;
     settings.boundaries = [1 << 20, 3 << 20];
     settings.granularities = [64 << 10, 128 << 10, 256 << 10];
     settings.fixed_granularity = 512 << 10;
@@ -101,7 +103,7 @@ fn maps_and_extents_page() {
 #[test]
 fn check_names_the_object_whose_bit_was_flipped() {
     let (_directory, path) = scratch();
-    let mut osd = Osd::format_image(&path, Some(16 << 20), false, Options::default()).unwrap();
+    let mut osd = Osd::format_image(&path, Some(16 << 20), Options::default()).unwrap();
     osd.put(ID, &noise(1, 1 << 20)[..], None).unwrap();
     assert!(all(osd.check()).iter().map(|step| step.verified).sum::<u64>() >= 1 << 20);
     let address = all(osd.extents(ID))[0].address.unwrap();

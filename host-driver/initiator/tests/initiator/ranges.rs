@@ -75,7 +75,7 @@ fn the_most_compact_form_is_chosen() {
         rig.osd.write_ranges(ID, &ranges, &noise(1, total(&ranges)), Form::Auto).unwrap();
         let [sent] = &rig.sent()[..] else { panic!("one command must do") };
         assert_eq!(sent.options & cdb::DISTRIBUTION, expected as u8);
-        assert_eq!(sent.length.get() as usize, header + total(&ranges));
+        assert_eq!(sent.length() as usize, header + total(&ranges));
     }
 }
 

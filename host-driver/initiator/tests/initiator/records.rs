@@ -114,6 +114,7 @@ fn probes_page_through_every_level() {
         let found = all(osd.probe(0, level, 1)).into_iter().map(|found| match found {
             Probed::Entity { id, .. } => id,
             Probed::Run(run) => run.first,
+            other => panic!("{other:?}"),
         });
         assert_eq!(found.collect::<Vec<_>>(), numbers[1..], "{level:?}");
     }

@@ -46,7 +46,7 @@ impl Transport for Wire {
         let mut shared = self.shared.lock().unwrap();
         shared.sent.extend(envelope::open(&data_out).map(|(cdb, ..)| cdb.clone()));
         let mut run = |data_in: &mut [u8]| {
-            let request = osd_image::Request { nexus: 0, cdb, data_out: &data_out, data_in };
+            let request = osd_image::Request::new(0, cdb, &data_out, data_in);
             let completion = self.image.execute(request);
             Response::new(completion.data_in_len, completion.sense)
         };

@@ -12,9 +12,8 @@ use tempfile::TempDir;
 pub fn open() -> Result<(TempDir, Vec<Osd>), Box<dyn Error>> {
     let folder = tempfile::tempdir()?;
     let named: Vec<_> = env::args_os().skip(1).filter(|_| !cfg!(test)).map(PathBuf::from).collect();
-    let scratch = |name| {
-        Osd::format_image(folder.path().join(name), Some(64 << 20), false, Options::default())
-    };
+    let scratch =
+        |name| Osd::format_image(folder.path().join(name), Some(64 << 20), Options::default());
     let devices: Result<_, _> = if named.is_empty() {
         ["a", "b", "c"].into_iter().map(scratch).collect()
     } else {

@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use self::open_files::OpenFiles;
 use self::operations::Operations;
 use crate::client::repeat;
-use crate::{Error, Listed, Result, Wofs};
+use crate::{DirectoryEntry, Error, Result, Wofs};
 
 const THREADS: usize = 4;
 const WRITE_BACK_PERIOD: Duration = Duration::from_secs(1);
@@ -47,7 +47,7 @@ struct State {
     cache: Duration,
     files: OpenFiles,
     /// What each open directory held when it was last read from its start.
-    listings: Mutex<HashMap<u64, Vec<Listed>>>,
+    listings: Mutex<HashMap<u64, Vec<DirectoryEntry>>>,
     directories_opened: AtomicU64,
     kernel: OnceLock<Notifier>,
 }
@@ -96,6 +96,7 @@ impl Mount {
 }
 
 /// A program gets only a number, so the cause of an `EIO` goes to standard error.
+#[doc(hidden)]
 impl From<Error> for Errno {
     fn from(error: Error) -> Self {
         if error.errno() == libc::EIO {

@@ -18,7 +18,7 @@ use osd_models::Directory;
 
 use super::translate::{self, WRITING, file_attr, file_type};
 use super::{State, persistently, splice};
-use crate::{Attributes, Changes, Error, Ino, Kind, Listed, MAX_OBJECT, NewInode, Result};
+use crate::{Attributes, Changes, DirectoryEntry, Error, Ino, Kind, MAX_OBJECT, NewInode, Result};
 
 const BLOCK: u64 = 4096;
 
@@ -54,9 +54,13 @@ impl State {
         }
     }
 
-    fn listing(&self, directory: Ino) -> Result<Vec<Listed>> {
+    fn listing(&self, directory: Ino) -> Result<Vec<DirectoryEntry>> {
         let dots = [(".", directory), ("..", self.wofs.parent(directory)?)];
-        let dots = dots.map(|(name, ino)| Listed { name: name.into(), ino, kind: Kind::Directory });
+        let dots = dots.map(|(name, ino)| DirectoryEntry {
+            name: name.into(),
+            ino,
+            kind: Kind::Directory,
+        });
         Ok(dots.into_iter().chain(self.wofs.list(directory)?).collect())
     }
 }
@@ -231,7 +235,7 @@ impl Filesystem for Operations {
             Err(error) => return reply.error(error.into()),
         };
         let rest = listing.get(offset as usize..).unwrap_or_default();
-        for (Listed { name, ino, kind }, next) in rest.iter().zip(offset + 1..) {
+        for (DirectoryEntry { name, ino, kind }, next) in rest.iter().zip(offset + 1..) {
             if reply.add(INodeNo(ino.0), next, file_type(*kind), OsStr::from_bytes(name)) {
                 break;
             }

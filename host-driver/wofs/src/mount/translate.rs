@@ -13,6 +13,7 @@ pub(super) fn handle(flags: i32) -> FileHandle {
     if flags & libc::O_ACCMODE == libc::O_RDONLY { FileHandle(0) } else { WRITING }
 }
 
+#[doc(hidden)]
 impl From<INodeNo> for Ino {
     fn from(ino: INodeNo) -> Self {
         Self(ino.0)

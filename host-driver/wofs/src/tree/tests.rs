@@ -66,7 +66,7 @@ fn account(transaction: &mut Transaction<'_>, map: &Map, removed: &Bytes) {
 fn random_splices_match_a_vector_and_lose_track_of_nothing() {
     let folder = tempfile::tempdir().unwrap();
     let path = folder.path().join("osd.img");
-    let mut osd = Osd::format_image(path, Some(64 << 20), false, Options::default()).unwrap();
+    let mut osd = Osd::format_image(path, Some(64 << 20), Options::default()).unwrap();
     let (session, mut tallest) = (Session::new(1, 0), 0);
     for seed in 0..30 {
         let mut rng = fastrand::Rng::with_seed(seed);

@@ -144,7 +144,8 @@ fn survey(store: &mut Store<'_, Forgetful>, written: u64) -> Sample {
 /// A shorter run keeps more of its objects, and so ends just as full.
 fn age(setting: &Setting, creates: u64) -> Vec<Sample> {
     // Only a full journal frees space here, with no daemon's upkeep, so it is a short one.
-    let layout = Layout { journal_size: 16 << 20, ..Layout::for_disk(MEDIUM) };
+    let mut layout = Layout::for_disk(MEDIUM);
+    layout.journal_size = 16 << 20;
     let mut memory = vec![0; 64 << 20];
     let front = vec![0; 8192 + layout.journal_size as usize];
     let medium = Forgetful { front, pages: BTreeMap::new() };

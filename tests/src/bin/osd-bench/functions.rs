@@ -192,7 +192,7 @@ fn association_overhead(figures: &Figures) {
     let folder = scratch();
     let mut devices = ["plain", "bound"].map(|name| {
         let mut osd =
-            Osd::format_image(folder.path().join(name), Some(64 << 20), false, Options::default())
+            Osd::format_image(folder.path().join(name), Some(64 << 20), Options::default())
                 .unwrap();
         osd.put(object(0), &noise(1, 4 << 20)[..], None).unwrap();
         osd.trust_vendor(vendor_key())

@@ -51,7 +51,7 @@ pub fn sample(objects: u64, ids: Ids) {
         (osd, own_counter("io", "rchar:") - before)
     };
 
-    let mut osd = Osd::format_image(&path, Some(1 << 30), false, options()).unwrap();
+    let mut osd = Osd::format_image(&path, Some(1 << 30), options()).unwrap();
     osd.create_partition(FIRST_ID).unwrap();
     let seconds = time(|| {
         create(&mut osd, objects);

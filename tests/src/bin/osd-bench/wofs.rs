@@ -20,7 +20,7 @@ pub fn measure(figures: &Figures) {
     let folders = [(); 3].map(|()| scratch());
     let daemons = folders.each_ref().map(|folder| Daemon::start(folder.path(), &["--size", "2G"]));
     let devices = || daemons.iter().map(|daemon| Device::at(&daemon.socket)).collect();
-    Wofs::make(devices(), &Options::default(), false).unwrap();
+    Wofs::make(devices(), &Options::default()).unwrap();
     let open = || Wofs::open(devices(), Options::default()).unwrap();
 
     let wofs = open();

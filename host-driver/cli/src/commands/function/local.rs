@@ -75,7 +75,7 @@ fn random<const N: usize>() -> Result<[u8; N]> {
 }
 
 fn describe(package: &Package, path: &Path) -> Report {
-    let Manifest { name, version, kind, description } = package.manifest();
+    let Manifest { name, version, kind, description, .. } = package.manifest();
     let (signer, bytes) = (hex::encode(package.signer()), package.module().len() as u64);
     let file = path.display().to_string();
     Report::new(
@@ -151,8 +151,8 @@ impl Sign {
         let kind = compile(&module, self.kind, &self.module)?.kind();
         let stem = self.module.file_stem().unwrap_or_default().to_string_lossy();
         let name = self.name.as_deref().unwrap_or(&stem);
-        let manifest =
-            Manifest { name, version: &self.version, kind, description: &self.description };
+        let mut manifest = Manifest::new(name, &self.version, kind);
+        manifest.description = &self.description;
         let file = Package::sign(manifest, &module, &*secrets::read_secret_key(&self.key)?)
             .map_err(|fault| usage(format_args!("cannot sign {name:?}: {fault}")))?;
 

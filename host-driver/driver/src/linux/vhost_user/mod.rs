@@ -33,11 +33,12 @@ pub struct VhostUser {
 
 impl VhostUser {
     /// Starts one queue of the daemon that listens at `path`, within `timeout`.
+    #[doc(hidden)]
     pub fn connect(path: &Path, queue: u16, timeout: Duration) -> Result<Connection<Self>, Error> {
         let started = Instant::now();
         let socket = socket::connect(path, timeout)?;
         let left = timeout.saturating_sub(started.elapsed());
-        let shape = Shape { queue, max_transfer: MAX_TRANSFER, pool: POOL, contiguous: usize::MAX };
+        let shape = Shape::new(queue, MAX_TRANSFER, POOL);
         let (transport, queue) = socket::with_time_limit(&socket, left, || {
             let mut transport = VhostUserTransport::greet(socket.try_clone()?, queue)?;
             let queue = RequestQueue::new(&mut transport, shape)?;

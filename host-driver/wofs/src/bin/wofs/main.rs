@@ -103,7 +103,8 @@ fn main() -> ExitCode {
     let result = match command {
         Command::Mkfs { force, devices } => {
             let devices = devices.iter().map(Device::at).collect();
-            Wofs::make(devices, &options, force).map_err(Into::into)
+            let make = if force { Wofs::force_make } else { Wofs::make };
+            make(devices, &options).map_err(Into::into)
         }
         Command::Mount(arguments) => mount::run(&arguments, options),
         Command::Insert { place, source } => splice::insert(&place, &source, options),
@@ -133,9 +134,9 @@ fn map(devices: &[PathBuf], file: &Path, options: Options) -> Result<()> {
     let wofs = open(devices, options)?;
     let pieces = wofs.resolve(file.as_os_str().as_bytes()).and_then(|found| wofs.pieces(found.ino));
     let rows = pieces.with_context(about(file))?.into_iter().map(|piece| {
-        let stored = piece.stored.map_or("hole".into(), |(device, object, start)| {
-            let device = devices.get(device).map_or(Path::new("?"), PathBuf::as_path);
-            format!("{object}+{start} on {}", device.display())
+        let stored = piece.stored.map_or("hole".into(), |at| {
+            let device = devices.get(at.device).map_or(Path::new("?"), PathBuf::as_path);
+            format!("{}+{} on {}", at.object, at.offset, device.display())
         });
         format!("{:>14} {:>10}  {stored}", piece.offset, piece.length)
     });

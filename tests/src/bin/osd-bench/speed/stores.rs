@@ -35,8 +35,7 @@ pub fn measure(figures: &Figures) {
     let [ours, fjall] = medians(3, |_| {
         let (folder, mut options) = (scratch(), Options::default());
         options.image.memory = CACHE;
-        let mut osd =
-            Osd::format_image(folder.path().join("osd"), Some(4 << 30), false, options).unwrap();
+        let mut osd = Osd::format_image(folder.path().join("osd"), Some(4 << 30), options).unwrap();
         let ours = time(|| {
             for key in &keys {
                 osd.write_records(1, record(*key), Versioning::None(1), &value(*key)).unwrap();
