@@ -1,8 +1,9 @@
 # shellcheck shell=bash
-# Sourced by ci/test, ci/bench and qemu/run. On Debian it installs what is lacking, through sudo
+# Sourced by every script. On Debian it installs what is lacking, through sudo
 # unless it runs as root. Elsewhere it names the packages. It prints only to standard error.
 
-ROOT=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+unset CDPATH
+ROOT=$(realpath "$(dirname "${BASH_SOURCE[0]}")/..")
 RUST_VERSION=$(sed -n 's/^rust-version = "\(.*\)"$/\1/p' "$ROOT/Cargo.toml")
 PATH=$PATH:${CARGO_HOME:-$HOME/.cargo}/bin
 

@@ -7,14 +7,13 @@ use std::sync::LazyLock;
 
 use rustix::process::Signal;
 
-use crate::programs::{Running, program, succeed, wait_until};
+use crate::programs::{Running, checkout, program, succeed, wait_until};
 
 /// `osd-board` in `folder`, where it keeps `board.img` and `board.tty`. The first call brings the
 /// firmware up to date.
 pub fn launcher(folder: &Path) -> Command {
-    static FIRMWARE: LazyLock<String> = LazyLock::new(|| {
-        succeed(&mut Command::new(concat!(env!("CARGO_MANIFEST_DIR"), "/../firmware/board/build")))
-    });
+    static FIRMWARE: LazyLock<String> =
+        LazyLock::new(|| succeed(&mut Command::new(checkout().join("firmware/board/build"))));
     let mut command = program("osd-board");
     command.current_dir(folder).env("OSD_FIRMWARE", FIRMWARE.trim_end_matches('\n'));
     command

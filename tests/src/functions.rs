@@ -7,7 +7,7 @@ use std::sync::LazyLock;
 
 use osd_runtime::{Engine, Interpreter, Kind, Limits, Manifest, Package};
 
-use crate::programs::succeed;
+use crate::programs::{checkout, succeed};
 
 /// The secret key that [`sign`] uses.
 pub const VENDOR_SECRET: [u8; 32] = *b"the key of a vendor in the tests";
@@ -29,10 +29,8 @@ pub fn engines(limits: Limits) -> Vec<Box<dyn Engine>> {
 /// The file of `select`, `sobel`, `blowfish`, `lz4`, `xchacha20poly1305` or the example `head`.
 /// The first call brings all of them up to date.
 pub fn path(name: &str) -> PathBuf {
-    static PATHS: LazyLock<String> = LazyLock::new(|| {
-        let script = concat!(env!("CARGO_MANIFEST_DIR"), "/../firmware/functions/build");
-        succeed(&mut Command::new(script))
-    });
+    static PATHS: LazyLock<String> =
+        LazyLock::new(|| succeed(&mut Command::new(checkout().join("firmware/functions/build"))));
     let path = PATHS.lines().find(|path| path.ends_with(&format!("/{name}.wasm")));
     path.unwrap_or_else(|| panic!("{name} is not among:\n{}", *PATHS)).into()
 }

@@ -1,24 +1,61 @@
 //! The project's programs, run as a user runs them. Any failure here is a panic.
 
+use std::ffi::OsStr;
 use std::fs::{self, File};
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Output, Stdio};
 use std::sync::OnceLock;
 use std::time::{Duration, Instant};
 use std::{env, thread};
 
+use osd_initiator::{Options, Osd};
 use rustix::process::{Pid, Signal, kill_process};
 
 /// Only a hang takes this long, however slow the machine.
 const PATIENCE: Duration = Duration::from_secs(300);
 
-/// A command for one of our programs, built in the same profile as the caller.
-pub fn program(name: &str) -> Command {
-    static FOLDER: OnceLock<PathBuf> = OnceLock::new();
-    let mut command = Command::new(FOLDER.get_or_init(build).join(name));
+/// The top of the source tree.
+pub fn checkout() -> &'static Path {
+    Path::new(env!("CARGO_MANIFEST_DIR")).parent().unwrap()
+}
+
+/// A command that no setting of the user's leads to a device of theirs.
+pub fn tool(program: impl AsRef<OsStr>) -> Command {
+    let mut command = Command::new(program);
     command.stdin(Stdio::null()).env_remove("OSD_DEVICE");
     command.env_remove("OSD_KEYS").env_remove("OSD_CREDENTIAL");
     command
+}
+
+/// A command for one of our programs, built in the same profile as the caller.
+pub fn program(name: &str) -> Command {
+    static FOLDER: OnceLock<PathBuf> = OnceLock::new();
+    tool(FOLDER.get_or_init(build).join(name))
+}
+
+/// A connection whose commands no slow machine makes time out.
+pub fn open(device: impl AsRef<Path>) -> Osd {
+    let mut options = Options::default();
+    options.timeout = PATIENCE;
+    Osd::open_with(device, options).unwrap()
+}
+
+/// Only a mount can tell. Setting `OSD_MOUNT_IN_GUEST` tries the other way on any machine.
+pub fn host_can_mount() -> bool {
+    static ANSWER: OnceLock<bool> = OnceLock::new();
+    *ANSWER.get_or_init(|| {
+        struct Empty;
+        impl fuser::Filesystem for Empty {}
+        let folder = tempfile::tempdir().unwrap();
+        let can = env::var_os("OSD_MOUNT_IN_GUEST").is_none()
+            && fuser::Session::new(Empty, folder.path(), &fuser::Config::default()).is_ok();
+        if !can {
+            // Unlike `eprintln!`, this shows when tests pass.
+            writeln!(io::stderr(), "note: FUSE is mounted only in guests here").ok();
+        }
+        can
+    })
 }
 
 /// Cargo does not build one package's programs for the tests of another. So when Cargo started
@@ -28,7 +65,7 @@ fn build() -> PathBuf {
     let folder = executable.ancestors().skip(1).find(|folder| !folder.ends_with("deps")).unwrap();
     if let Some(cargo) = env::var_os("CARGO") {
         let mut build = Command::new(cargo);
-        build.current_dir(env!("CARGO_MANIFEST_DIR")).args(["build", "--workspace"]);
+        build.current_dir(checkout()).args(["build", "--locked", "--workspace"]);
         build.args(["--bin", "vhost-device-osd", "--bin", "osdctl", "--bin", "osd-vm"]);
         build.args(["--bin", "wofs", "--bin", "osd-board", "--bin", "osd-conformance"]);
         if cfg!(feature = "wasmtime") {

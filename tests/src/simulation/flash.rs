@@ -3,8 +3,9 @@
 use std::sync::{Arc, Mutex};
 
 use fastrand::Rng;
+use osd_flash::embedded_storage::nor_flash::ReadNorFlash;
 use osd_flash::sim::Simulator;
-use osd_flash::{Geometry, Kind};
+use osd_flash::{Geometry, Kind, NandFlash, SpiNor};
 use osd_initiator::{Cause, ObjectId, Osd};
 use osd_protocol::record::{Records, Versioning};
 use osd_store::MIN_MEMORY;
@@ -46,6 +47,18 @@ type Findings = Arc<Mutex<Vec<Result<u64, String>>>>;
 
 fn digest(osd: &mut Osd) -> Result<u64, String> {
     Ok(Snapshot::of(osd).map_err(|error| format!("read: {error}"))?.digest())
+}
+
+/// The raw bytes of a chip, as an image holds them.
+pub fn dump(chip: &Simulator) -> Vec<u8> {
+    let (geometry, mut bytes) = (chip.geometry(), vec![0; chip.geometry().raw_size() as usize]);
+    if geometry.kind == Kind::Nor {
+        SpiNor::new(chip.spi()).unwrap().read(0, &mut bytes).unwrap();
+    } else {
+        let pages = bytes.chunks_mut((geometry.page_size + geometry.spare_size) as usize);
+        (0..).zip(pages).for_each(|(page, bytes)| chip.nand().read(page, 0, bytes).unwrap());
+    }
+    bytes
 }
 
 /// Mounts what a cut left, checks it, and returns it with the digest of its contents.

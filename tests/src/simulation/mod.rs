@@ -2,6 +2,7 @@
 
 mod disk;
 mod flash;
+pub mod forge;
 mod model;
 mod power_cuts;
 mod rig;
@@ -9,7 +10,7 @@ mod snapshot;
 mod workload;
 
 pub use disk::{Disk, Event};
-pub use flash::{FlashScenario, Tally, cut_flash_everywhere};
+pub use flash::{FlashScenario, Tally, cut_flash_everywhere, dump};
 pub use model::Model;
 pub use power_cuts::{Scenario, assert_clean, cut_power_everywhere, damage};
 pub use rig::Rig;

@@ -4,10 +4,11 @@ use std::error::Error;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Mutex};
 
-use osd_core::{Completion, Device, Job, Platform, Request, Step};
+use osd_core::{Allowance, Completion, Device, Job, Platform, Request, Step};
 use osd_flash::Flash;
 use osd_flash::sim::Simulator;
 use osd_initiator::{Options, Osd, Response, Transport};
+use osd_runtime::{Interpreter, Limits};
 use osd_store::{Bug, Indirect, Layout, Medium, MountError, Store};
 use self_cell::{MutBorrow, self_cell};
 
@@ -16,9 +17,10 @@ use super::Disk;
 /// 1 MiB of data, and room for lists.
 const MAX_TRANSFER: usize = 33 << 15;
 
+#[derive(Clone)]
 struct Simulated {
     clock: Arc<AtomicU64>,
-    random: fastrand::Rng,
+    random: Arc<Mutex<fastrand::Rng>>,
 }
 
 impl Platform for Simulated {
@@ -27,7 +29,7 @@ impl Platform for Simulated {
     }
 
     fn random(&mut self) -> u64 {
-        self.random.u64(..)
+        self.random.lock().unwrap().u64(..)
     }
 }
 
@@ -46,7 +48,7 @@ self_cell!(
 #[derive(Clone)]
 pub struct Rig {
     firmware: Arc<Mutex<Firmware>>,
-    clock: Arc<AtomicU64>,
+    surroundings: Simulated,
 }
 
 impl Rig {
@@ -103,16 +105,17 @@ impl Rig {
         attach: impl FnOnce(&mut [u8]) -> Result<AnyMedium<'_>, E>,
     ) -> Result<Self, E> {
         let clock = Arc::new(AtomicU64::new(Self::START));
-        let platform = Simulated { clock: clock.clone(), random: fastrand::Rng::with_seed(1) };
+        let surroundings =
+            Simulated { clock, random: Arc::new(fastrand::Rng::with_seed(1).into()) };
         let buffers = (vec![0xa5; memory + tables], vec![0; 3 * MAX_TRANSFER]);
         let firmware = Firmware::try_new(MutBorrow::new(buffers), |buffers| {
             let (store_memory, device_memory) = buffers.borrow_mut();
             let (store_memory, tables) = store_memory.split_at_mut(memory);
             let mut store = Store::mount(Indirect(attach(tables)?), store_memory)?;
             bug.into_iter().for_each(|bug| store.sabotage(bug));
-            Ok::<_, E>(Device::new(store, platform, MAX_TRANSFER, device_memory))
+            Ok::<_, E>(Device::new(store, surroundings.clone(), MAX_TRANSFER, device_memory))
         })?;
-        Ok(Self { firmware: Arc::new(Mutex::new(firmware)), clock })
+        Ok(Self { firmware: Arc::new(Mutex::new(firmware)), surroundings })
     }
 
     /// A client on connection 0.
@@ -122,7 +125,34 @@ impl Rig {
 
     /// Lets time pass.
     pub fn advance(&self, milliseconds: u64) {
-        self.clock.fetch_add(milliseconds, Ordering::Relaxed);
+        self.surroundings.clock.fetch_add(milliseconds, Ordering::Relaxed);
+    }
+
+    /// Puts the clock anywhere.
+    pub fn set_clock(&self, milliseconds: u64) {
+        self.surroundings.clock.store(milliseconds, Ordering::Relaxed);
+    }
+
+    /// Starts the device's random numbers again.
+    pub fn reseed(&self) {
+        self.surroundings.random.lock().unwrap().seed(2);
+    }
+
+    /// Gives functions these limits, and a command the fuel of 16 calls.
+    pub fn limit_functions(&self, limits: Limits) {
+        let mut allowance = Allowance::default();
+        allowance.fuel = 16 * limits.fuel;
+        self.device(|device| device.set_engine(Arc::new(Interpreter::new(limits)), allowance));
+    }
+
+    /// Makes the device open to all again.
+    pub fn forget_keys(&self) {
+        self.device(|device| device.forget_keys()).unwrap();
+    }
+
+    /// A step of background work and a clean stop, on a store that may be too damaged for either.
+    pub fn try_upkeep(&self) {
+        self.device(|device| (device.tick().ok(), device.shut_down().ok()));
     }
 
     fn device<T>(&self, work: impl FnOnce(&mut RigDevice<'_>) -> T) -> T {

@@ -1,0 +1,76 @@
+//! All that a device holds, as lines of text.
+
+use std::fmt::Write;
+use std::io::Read;
+
+use osd_initiator::{AttributeId, Listing, ObjectId, Osd, Probed, Result};
+use osd_protocol::attribute::{page, root, user};
+use osd_protocol::record::{Condition, Level, Records};
+
+/// Whether a migration, or another firmware, may change its value.
+fn is_derived(id: AttributeId) -> bool {
+    let is_about_the_device = id.page == root::NAME.page;
+    let sizes = [user::USED_CAPACITY, user::DATA_SPACE].map(|size| size.number);
+    id.number == 0
+        || id.page == page::CURRENT_COMMAND
+        || id.page & 0x0fff_ffff == page::DIRECTORY && id.page & 0x3000_0000 != page::DEVICE
+        || id.page & 0x0fff_ffff == page::INFORMATION && sizes.contains(&id.number)
+        || is_about_the_device && ![root::NAME, root::SYSTEM_ID].contains(&id)
+        || [root::ADJUSTABLE_CLOCK, root::SUPPORTED_METHODS, root::FORMAT_VERSION].contains(&id)
+}
+
+fn digest(bytes: &[u8]) -> String {
+    match bytes.len() {
+        ..=32 => hex::encode(bytes),
+        length => format!("{length} bytes with CRC {:08x}", crc32fast::hash(bytes)),
+    }
+}
+
+fn list(osd: &mut Osd, listing: Listing) -> Vec<u64> {
+    osd.list(listing).collect::<Result<_>>().unwrap()
+}
+
+fn probe(osd: &mut Osd, container: u64, level: Level) -> Vec<u64> {
+    let id = |probed: Result<_>| match probed.unwrap() {
+        Probed::Entity { id, .. } => id,
+        other => panic!("{level:?} gave {other:?}"),
+    };
+    osd.probe(container, level, 0).map(id).collect()
+}
+
+/// One line for each attribute, object's data, collection and fork of [`super::CONTAINER`].
+pub fn describe(osd: &mut Osd) -> String {
+    let (mut text, mut holders) = (String::new(), vec![ObjectId::ROOT]);
+    for partition in [vec![1], list(osd, Listing::Partitions)].concat() {
+        let named = |object| ObjectId::new(partition, object);
+        for id in list(osd, Listing::Objects(partition)).into_iter().map(named) {
+            let mut data = Vec::new();
+            osd.object(id).read_to_end(&mut data).unwrap();
+            writeln!(text, "{id} data {}", digest(&data)).unwrap();
+            holders.push(id);
+        }
+        if !named(0).in_function_partition() {
+            holders.push(named(0));
+            for id in list(osd, Listing::Collections(partition)).into_iter().map(named) {
+                writeln!(text, "{id} members {:x?}", list(osd, Listing::Members(id))).unwrap();
+                holders.push(id);
+            }
+        }
+    }
+    for id in holders {
+        let all = osd.get_attributes(id, &[AttributeId::new(u32::MAX, u32::MAX)]).unwrap();
+        for (name, value) in all.iter().filter(|(name, _)| !is_derived(*name)) {
+            let AttributeId { page, number } = name;
+            writeln!(text, "{id} attribute {page:#x}:{number:#x} {}", digest(value)).unwrap();
+        }
+    }
+    for fork in probe(osd, super::CONTAINER, Level::Forks(0)) {
+        let all = Records { object: 0, fork, first: 0, last: u64::MAX };
+        let answer = osd.read_records(super::CONTAINER, all, Condition::None).unwrap();
+        let runs =
+            answer.runs.iter().map(|run| [run.first, run.last, run.length.into(), run.version]);
+        writeln!(text, "fork {fork:#x} {:x?} {}", Vec::from_iter(runs), digest(&answer.data))
+            .unwrap();
+    }
+    text
+}

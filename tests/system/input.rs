@@ -1,0 +1,1 @@
+//! Names, streams and files as people give them, in every program.

@@ -1,0 +1,1 @@
+//! The limits of `docs/limits.md` that no other test passes.
