@@ -169,7 +169,7 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         functions.drop_idle(platform.now());
         uploads.drop_idle(platform.now(), UPLOAD_LIFETIME_MS);
         gate.sweep(uploads);
-        let more = gate.flush().and_then(|()| gate.reclaim(RECLAIM_STEPS));
+        let more = gate.flush().and_then(|()| gate.reclaim_and_recycle(RECLAIM_STEPS));
         reporter.inspect(gate.statistics().wear, platform);
         more.map_err(|refusal| reporter.failed(refusal.0, platform))
     }

@@ -246,5 +246,16 @@ attributes! {
     }
 }
 
+/// The sizes among the preallocation settings. Both ends rely on their order.
+#[doc(hidden)]
+pub const PREALLOCATION_SIZES: [AttributeId; 6] = [
+    root::BOUNDARY_1,
+    root::BOUNDARY_2,
+    root::GRANULARITY_1,
+    root::GRANULARITY_2,
+    root::GRANULARITY_3,
+    root::FIXED_GRANULARITY,
+];
+
 /// The collection that always holds every user object of its partition.
 pub const ALL_USER_OBJECTS: u64 = 0x1082;

@@ -48,4 +48,7 @@ pub use sense::{Progress, Sense};
 pub use sense_data::SenseData;
 pub use vendor::{Damage, Extent};
 #[doc(hidden)]
-pub use writer::Writer;
+pub use {
+    sense::{CHECK_CONDITION, GOOD},
+    writer::Writer,
+};

@@ -6,6 +6,11 @@ use crate::attribute::AttributeId;
 use crate::security::{Method, Permissions};
 use crate::{Cause, ObjectId};
 
+/// The SCSI status of a command that has no sense data.
+pub const GOOD: u8 = 0;
+/// The SCSI status of a command that has some.
+pub const CHECK_CONDITION: u8 = 2;
+
 /// What a failed command had done. Commands are atomic, so it is all or nothing.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]

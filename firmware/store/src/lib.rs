@@ -8,7 +8,7 @@
 //!
 //! | Layer | Job |
 //! |---|---|
-//! | `store`, `journal`, `recovery` | transactions, checkpoints and replay |
+//! | `store`, `journal`, `checkpoint`, `recovery` | transactions, checkpoints and replay |
 //! | `read`, `write`, `change` | records as pieces of runs |
 //! | `tree` | keys and values, with relative positions |
 //! | `space` | free blocks and reservations |
@@ -20,6 +20,7 @@
 mod address;
 mod change;
 mod check;
+mod checkpoint;
 mod error;
 mod geometry;
 mod journal;

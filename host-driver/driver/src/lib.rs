@@ -23,4 +23,4 @@ mod linux;
 pub use linux::{Bus, MAX_TRANSFER, Pci, ScsiDevice, VhostUser};
 #[cfg(feature = "linux")]
 #[doc(hidden)]
-pub use linux::{Connection, Poller};
+pub use linux::{Connection, Poller, lock_within};

@@ -7,7 +7,6 @@ use osd_protocol::attribute::{current, user};
 use osd_protocol::cdb::Action;
 
 use crate::command::{Command, Reply};
-use crate::upload::Chunks;
 use crate::{Cause, Error, ObjectId, Osd, Result, Sense};
 
 /// Split transfers stay aligned to this, so that the device need not rewrite a block at each seam.
@@ -195,6 +194,28 @@ struct Piece<'a> {
 impl<'a> Piece<'a> {
     fn command(&self, action: Action, id: ObjectId, offset: u64) -> Command<'a> {
         Command::new(action, id).start(offset + self.at).sending(self.data).last(self.last)
+    }
+}
+
+/// Cuts a stream into chunks of one size. It reads a byte ahead, to know which is the last.
+struct Chunks<R> {
+    reader: R,
+    size: usize,
+    buffer: Vec<u8>,
+}
+
+impl<R: Read> Chunks<R> {
+    fn new(reader: R, size: usize) -> Self {
+        Self { reader, size: size.max(1), buffer: Vec::new() }
+    }
+
+    /// The next chunk, and whether it is the last.
+    fn next(&mut self) -> Result<(&[u8], bool)> {
+        self.buffer.drain(..self.size.min(self.buffer.len()));
+        let wanted = (self.size + 1 - self.buffer.len()) as u64;
+        (&mut self.reader).take(wanted).read_to_end(&mut self.buffer).map_err(Error::Stream)?;
+        let length = self.buffer.len();
+        Ok((&self.buffer[..length.min(self.size)], length <= self.size))
     }
 }
 

@@ -1,27 +1,19 @@
 //! The device as a whole: format, flush, capacity, preallocation and check.
 
-use osd_protocol::attribute::root;
+use osd_protocol::attribute::{PREALLOCATION_SIZES, root};
 use osd_protocol::cdb::Action;
 use osd_protocol::inquiry;
 use osd_protocol::vendor::{CheckItem, Damage};
 
-use crate::command::{Command, Message, UNKNOWN_ITEM, take_item};
+use crate::command::Command;
 use crate::paged::Trail;
-use crate::{AttributeId, Cause, Error, ObjectId, Osd, Paged, Result};
+use crate::vendor::{Message, UNKNOWN_ITEM, take_item};
+use crate::{Cause, Error, ObjectId, Osd, Paged, Result};
 
 const SCOPE_OBJECT: u8 = 0;
 const SCOPE_ATTRIBUTES: u8 = 1;
 /// For FLUSH the byte range, and for the other commands everything beneath the object.
 pub(crate) const SCOPE_WIDE: u8 = 2;
-
-const PREALLOCATION_SIZES: [AttributeId; 6] = [
-    root::BOUNDARY_1,
-    root::BOUNDARY_2,
-    root::GRANULARITY_1,
-    root::GRANULARITY_2,
-    root::GRANULARITY_3,
-    root::FIXED_GRANULARITY,
-];
 
 /// What must become durable. The device may flush more.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

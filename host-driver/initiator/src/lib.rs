@@ -45,6 +45,7 @@ mod riders;
 mod signing;
 mod transport;
 mod upload;
+mod vendor;
 
 pub use osd_image::{Error as ImageError, Media, MediaKind, Options as ImageOptions};
 pub use osd_protocol as protocol;

@@ -7,8 +7,9 @@ use osd_protocol::vendor::{Extent, ExtentItem};
 use zerocopy::FromBytes;
 
 use crate::attributes::MALFORMED_LIST;
-use crate::command::{Command, Message, UNKNOWN_ITEM, take_item};
+use crate::command::Command;
 use crate::paged::{NO_PROGRESS, Page, Trail, advance};
+use crate::vendor::{Message, UNKNOWN_ITEM, take_item};
 use crate::{AttributeId, Attributes, Error, ObjectId, Osd, Paged, Result};
 
 const SHORT_HEADER: Error = Error::BadReply("a list has no header");

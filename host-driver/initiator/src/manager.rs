@@ -14,7 +14,8 @@ use osd_protocol::security::{
 use osd_protocol::{FIRST_ID, vendor};
 use serde::de::DeserializeOwned;
 
-use crate::command::{Command, Message, take_item};
+use crate::command::Command;
+use crate::vendor::{Message, take_item};
 use crate::{Cause, Credential, Error, ObjectId, Osd, Result};
 
 /// The key from which all others of a device derive.

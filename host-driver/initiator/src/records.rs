@@ -9,9 +9,10 @@ use osd_protocol::record::{
 };
 use osd_protocol::vendor;
 
-use crate::command::{Command, Message, UNKNOWN_ITEM, append, take_item};
+use crate::command::{Command, append};
 use crate::error::must_fit;
 use crate::paged::{NO_PROGRESS, advance};
+use crate::vendor::{Message, UNKNOWN_ITEM, take_item};
 use crate::{Cause, Error, ObjectId, Osd, Paged, Result};
 
 /// The room that reads get at first. Over `/dev/sg` unused room costs as much as data.

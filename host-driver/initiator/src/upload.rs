@@ -5,7 +5,8 @@ use std::io::{self, Read};
 use osd_protocol::cdb::Action;
 use osd_protocol::vendor::{self, Upload};
 
-use crate::command::{Command, Message, take_item};
+use crate::command::Command;
+use crate::vendor::{Message, take_item};
 use crate::{Cause, Error, ObjectId, Osd, Queue, Result};
 
 /// Large enough to hide the cost of a command, small enough to stay in the processor's cache.
@@ -87,26 +88,4 @@ fn fill(buffer: &mut [u8], reader: &mut impl Read) -> io::Result<usize> {
 
 fn step(id: ObjectId, message: &Message) -> Command<'_> {
     Command::new(Action::Upload, id).parameters(message.bytes()).last(false)
-}
-
-/// Cuts a stream into chunks of one size. It reads a byte ahead, to know which is the last.
-pub(crate) struct Chunks<R> {
-    reader: R,
-    size: usize,
-    buffer: Vec<u8>,
-}
-
-impl<R: Read> Chunks<R> {
-    pub(crate) fn new(reader: R, size: usize) -> Self {
-        Self { reader, size: size.max(1), buffer: Vec::new() }
-    }
-
-    /// The next chunk, and whether it is the last.
-    pub(crate) fn next(&mut self) -> Result<(&[u8], bool)> {
-        self.buffer.drain(..self.size.min(self.buffer.len()));
-        let wanted = (self.size + 1 - self.buffer.len()) as u64;
-        (&mut self.reader).take(wanted).read_to_end(&mut self.buffer).map_err(Error::Stream)?;
-        let length = self.buffer.len();
-        Ok((&self.buffer[..length.min(self.size)], length <= self.size))
-    }
 }

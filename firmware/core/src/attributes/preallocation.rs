@@ -1,6 +1,6 @@
 //! The root attributes that choose the preallocation policy.
 
-use osd_protocol::attribute::{self, AttributeId, root};
+use osd_protocol::attribute::{self, AttributeId, PREALLOCATION_SIZES, root};
 use osd_store::{Medium, Policy, Preallocation};
 
 use crate::catalog::Catalog;
@@ -8,19 +8,9 @@ use crate::refusal::Result;
 
 pub const POLICIES: [Policy; 3] = [Policy::Mgpa, Policy::Fixed, Policy::None];
 
-/// The attributes that hold sizes, in the order of [`sizes`].
-pub const SIZES: [AttributeId; 6] = [
-    root::BOUNDARY_1,
-    root::BOUNDARY_2,
-    root::GRANULARITY_1,
-    root::GRANULARITY_2,
-    root::GRANULARITY_3,
-    root::FIXED_GRANULARITY,
-];
-
 pub fn sizes(settings: &mut Preallocation) -> impl Iterator<Item = (AttributeId, &mut u64)> {
     let Preallocation { boundaries, granularities, fixed, .. } = settings;
-    SIZES.into_iter().zip(boundaries.iter_mut().chain(granularities).chain([fixed]))
+    PREALLOCATION_SIZES.into_iter().zip(boundaries.iter_mut().chain(granularities).chain([fixed]))
 }
 
 impl<M: Medium> Catalog<'_, M> {

@@ -1,14 +1,14 @@
 //! Setting attributes.
 
 use osd_protocol::attribute::{
-    self, ALL, AttributeId, MAX_VALUE, collection, page, partition, root, user,
+    self, ALL, AttributeId, MAX_VALUE, PREALLOCATION_SIZES, collection, page, partition, root, user,
 };
 use osd_protocol::cdb::KEEP_TIMESTAMPS;
 use osd_protocol::{Cause, ObjectId, Sense};
 use osd_store::Medium;
 
 use super::policy::Policy;
-use super::preallocation::{POLICIES, SIZES};
+use super::preallocation::POLICIES;
 use super::{Pages, is_application_page};
 use crate::catalog::{Object, Quota, Time, one_record};
 use crate::limits::MAX_PARAMETERS;
@@ -65,7 +65,7 @@ impl<'a> Setting<'a> {
             root::PREALLOCATION => {
                 preallocation(number(1).is_some_and(|code| code < POLICIES.len() as u64))
             }
-            _ if SIZES.contains(&id) => preallocation(number(8).is_some()),
+            _ if PREALLOCATION_SIZES.contains(&id) => preallocation(number(8).is_some()),
             root::TIMESTAMP_BYPASS | partition::TIMESTAMP_BYPASS => match *value {
                 [bypass @ (0 | KEEP_TIMESTAMPS | OBEY_CDB)] => Some(Self::TimestampBypass(bypass)),
                 _ => None,

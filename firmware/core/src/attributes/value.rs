@@ -1,7 +1,8 @@
 //! Which attributes an object has, and what they hold.
 
 use osd_protocol::attribute::{
-    self, AttributeId, MAX_VALUE, collection, current, page, partition, root, user,
+    self, AttributeId, MAX_VALUE, PREALLOCATION_SIZES, collection, current, page, partition, root,
+    user,
 };
 use osd_protocol::inquiry::{PRODUCT, VENDOR};
 use osd_protocol::security::{Permissions, system_id};
@@ -9,7 +10,7 @@ use osd_protocol::{Cause, ObjectKind};
 use osd_store::{Address, FORMAT_VERSION, Medium, Region};
 
 use super::policy::series;
-use super::preallocation::{POLICIES, SIZES, sizes};
+use super::preallocation::{POLICIES, sizes};
 use super::set::quota_of;
 use crate::catalog::{Object, members, one_record, realm};
 use crate::discovery::{REVISION, serial_text};
@@ -194,7 +195,7 @@ impl<M: Medium> Task<'_, '_, M> {
                 let policy = catalog.preallocation()?.policy;
                 (POLICIES.iter().take_while(|known| **known != policy).count() as u64, 1)
             }
-            _ if SIZES.contains(&id) => {
+            _ if PREALLOCATION_SIZES.contains(&id) => {
                 let mut settings = catalog.preallocation()?;
                 (
                     sizes(&mut settings)

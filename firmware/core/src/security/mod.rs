@@ -176,7 +176,7 @@ impl<M: Medium> Gate<'_, M> {
         Ok(self.catalog.store.shut_down()?)
     }
 
-    pub fn reclaim(&mut self, steps: usize) -> Result<bool> {
+    pub fn reclaim_and_recycle(&mut self, steps: usize) -> Result<bool> {
         let more = self.catalog.store.reclaim(steps)?;
         self.catalog.store.recycle()?;
         Ok(more)

@@ -5,16 +5,13 @@ use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::Key;
 use super::capability::{time, time_bytes};
-use crate::SenseData;
 use crate::cdb::Cdb;
+use crate::{CHECK_CONDITION, GOOD, SenseData};
 
 /// The size of the block that ends signed data-out: three counts and a check value.
 pub const DATA_OUT_BLOCK: usize = 56;
 /// The size of the block that ends signed data-in: two counts and a check value.
 pub const DATA_IN_BLOCK: usize = 48;
-
-const GOOD: u8 = 0;
-const CHECK_CONDITION: u8 = 2;
 
 /// Makes a signed command unique.
 #[derive(

@@ -3,9 +3,10 @@
 use osd_protocol::cdb::Action;
 use osd_protocol::record::{BatchItem, Condition, Operation, Outcome, Records, Versioning};
 
-use crate::command::{Command, Message};
+use crate::command::Command;
 use crate::device::SCOPE_WIDE;
 use crate::records::{records_command, take_answer};
+use crate::vendor::Message;
 use crate::{ObjectId, Result};
 
 /// A command for a [`Queue`](crate::Queue). One that writes takes its data from the start of

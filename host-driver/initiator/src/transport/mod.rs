@@ -15,7 +15,7 @@ use std::time::Duration;
 use std::{fs, io};
 
 use osd_driver::ScsiDevice;
-use osd_protocol::SenseData;
+use osd_protocol::{CHECK_CONDITION, GOOD, SenseData};
 
 pub(crate) use self::image::InProcess;
 pub use self::serial::SerialLine;
@@ -57,8 +57,6 @@ impl Response {
     }
 
     fn from_status(status: u8, sense: &[u8], data_in_len: usize) -> Result<Self> {
-        const GOOD: u8 = 0;
-        const CHECK_CONDITION: u8 = 2;
         match (status, SenseData::decode(sense)) {
             (GOOD, _) => Ok(Self::new(data_in_len, None)),
             (CHECK_CONDITION, Some(sense)) => Ok(Self::new(data_in_len, Some(sense))),

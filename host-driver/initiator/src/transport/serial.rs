@@ -1,12 +1,12 @@
 //! A board at the other end of a serial port; see [`osd_protocol::serial`].
 
-use std::fs::{File, TryLockError};
+use std::fs::File;
 use std::io::{self, ErrorKind, Read, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
-use std::thread;
 use std::time::{Duration, Instant};
 
+use osd_driver::lock_within;
 use osd_protocol::serial::{
     Frame, Kind, MAX_FRAME, MAX_OVERHEAD, MAX_PIECE, Message, Receiver, Reply,
 };
@@ -189,16 +189,8 @@ fn open_port(path: &Path, timeout: Duration) -> io::Result<File> {
     let port = File::options().read(true).write(true).custom_flags(flags).open(path)?;
     let no_port = |_| io::Error::new(ErrorKind::InvalidInput, "it is not a serial port");
     let mut settings = termios::tcgetattr(&port).map_err(no_port)?;
-    let started = Instant::now();
-    loop {
-        match port.try_lock() {
-            Ok(()) => break,
-            Err(TryLockError::WouldBlock) if started.elapsed() < timeout => thread::sleep(SETTLING),
-            Err(TryLockError::WouldBlock) => {
-                return Err(io::Error::new(ErrorKind::ResourceBusy, "another program is using it"));
-            }
-            Err(TryLockError::Error(error)) => return Err(error),
-        }
+    if !lock_within(&port, timeout)? {
+        return Err(io::Error::new(ErrorKind::ResourceBusy, "another program is using it"));
     }
     settings.make_raw();
     settings.set_speed(BAUD)?;

@@ -1,17 +1,17 @@
 //! Taking a device from the kernel, and seeing to it that the kernel gets it back.
 
-use std::fs::{self, File, TryLockError};
+use std::fs::{self, File};
 use std::io::{self, ErrorKind};
 use std::os::unix::fs::OpenOptionsExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
-use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rustix::mount::{MountFlags, mount};
 
 use super::at;
+use crate::linux::lock_within;
 
 const DEVICES: &str = "/sys/bus/pci/devices";
 const HUGETLBFS: u64 = 0x9584_58f6;
@@ -148,20 +148,10 @@ fn lock(device: &Path, timeout: Duration) -> io::Result<File> {
     let file = at(&device.join("config"), |path| {
         File::options().write(true).open(path).and_then(|_| File::open(path))
     })?;
-    let started = Instant::now();
-    loop {
-        match file.try_lock() {
-            Ok(()) => return Ok(file),
-            Err(TryLockError::Error(error)) => return Err(error),
-            Err(TryLockError::WouldBlock) if started.elapsed() >= timeout => {
-                return Err(io::Error::new(
-                    ErrorKind::ResourceBusy,
-                    "another program is driving it",
-                ));
-            }
-            Err(TryLockError::WouldBlock) => thread::sleep(Duration::from_millis(10)),
-        }
+    if !lock_within(&file, timeout)? {
+        return Err(io::Error::new(ErrorKind::ResourceBusy, "another program is driving it"));
     }
+    Ok(file)
 }
 
 #[cfg(test)]
