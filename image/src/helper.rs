@@ -34,6 +34,10 @@ impl Helper {
     /// `None` without a second processor or a thread.
     pub fn start() -> Option<Self> {
         thread::available_parallelism().ok().filter(|count| count.get() > 1)?;
+        Self::spawn()
+    }
+
+    fn spawn() -> Option<Self> {
         let offer = Arc::<Mutex<Offer>>::default();
         let seen = offer.clone();
         let thread = thread::Builder::new().name("helper".into()).spawn(move || help(&seen));
@@ -101,9 +105,7 @@ mod tests {
 
     #[test]
     fn a_call_returns_only_when_the_helper_is_done() {
-        let Some(mut helper) = Helper::start() else {
-            return assert_eq!(thread::available_parallelism().unwrap().get(), 1);
-        };
+        let mut helper = Helper::spawn().unwrap();
         for _ in 0..100 {
             let (both, ended) = (Barrier::new(2), Mutex::new(0));
             helper.share(&|| {

@@ -1,4 +1,4 @@
-//! The FU540's UARTs, timer, interrupt controller and reset line.
+//! The FU540's UARTs, SPI registers, timer, interrupt controller and reset line.
 //!
 //! Interrupts are never taken. They only end a sleep.
 
@@ -11,7 +11,7 @@ use riscv::register::mie;
 pub struct Register(usize);
 
 impl Register {
-    pub const fn at(self, offset: usize) -> Self {
+    const fn at(self, offset: usize) -> Self {
         Self(self.0 + offset)
     }
 
@@ -28,12 +28,15 @@ impl Register {
 
 pub const COMMANDS: Uart = Uart { base: Register(0x1001_0000), interrupt: 4 };
 pub const CONSOLE: Uart = Uart { base: Register(0x1001_1000), interrupt: 5 };
-pub const SPI: Register = Register(0x1004_0000);
+const SPI: Register = Register(0x1004_0000);
 const GPIO: Register = Register(0x1006_0000);
 const PLIC: Register = Register(0x0c00_0000);
 const TIME: *const u64 = 0x0200_bff8 as _;
 const ALARM: *mut u64 = 0x0200_4000 as _;
 
+pub const SPI_SELECT_MODE: Register = SPI.at(0x18);
+pub const SPI_SEND: Register = SPI.at(0x48);
+pub const SPI_RECEIVE: Register = SPI.at(0x4c);
 const INTERRUPTS_ENABLED: Register = PLIC.at(0x2000);
 const INTERRUPT_CLAIM: Register = PLIC.at(0x20_0004);
 const GPIO_OUTPUTS: Register = GPIO.at(0x08);

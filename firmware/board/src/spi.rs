@@ -4,11 +4,8 @@ use core::convert::Infallible;
 
 use embedded_hal::spi::{ErrorType, Operation, SpiDevice};
 
-use crate::machine::{self, NOT_READY, Register, SPI};
+use crate::machine::{self, NOT_READY, SPI_RECEIVE, SPI_SELECT_MODE, SPI_SEND};
 
-const SELECT_MODE: Register = SPI.at(0x18);
-const SEND: Register = SPI.at(0x48);
-const RECEIVE: Register = SPI.at(0x4c);
 const RELEASE: u32 = 0;
 const HOLD: u32 = 2;
 
@@ -16,16 +13,16 @@ pub struct FlashBus(());
 
 impl FlashBus {
     pub fn new() -> Self {
-        SELECT_MODE.write(RELEASE);
+        SPI_SELECT_MODE.write(RELEASE);
         Self(())
     }
 }
 
 /// One byte is under way at a time, so the queue for sending is never full.
 fn exchange(byte: u8) -> u8 {
-    SEND.write(byte.into());
+    SPI_SEND.write(byte.into());
     loop {
-        let data = RECEIVE.read();
+        let data = SPI_RECEIVE.read();
         if data & NOT_READY == 0 {
             return data as u8;
         }
@@ -47,7 +44,7 @@ impl ErrorType for FlashBus {
 
 impl SpiDevice for FlashBus {
     fn transaction(&mut self, operations: &mut [Operation<'_, u8>]) -> Result<(), Infallible> {
-        SELECT_MODE.write(HOLD);
+        SPI_SELECT_MODE.write(HOLD);
         for operation in operations {
             match operation {
                 Operation::Read(read) => transfer(read, &[]),
@@ -62,7 +59,7 @@ impl SpiDevice for FlashBus {
                 }
             }
         }
-        SELECT_MODE.write(RELEASE);
+        SPI_SELECT_MODE.write(RELEASE);
         Ok(())
     }
 }

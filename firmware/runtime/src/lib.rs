@@ -4,6 +4,7 @@
 //! runs. `docs/writing-functions.md` gives the module's side.
 
 #![no_std]
+#![forbid(unsafe_code)]
 
 extern crate alloc;
 

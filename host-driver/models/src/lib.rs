@@ -3,6 +3,8 @@
 //!
 //! [`transact`], which changes several records at once, serves models of your own too.
 
+#![forbid(unsafe_code)]
+
 mod checkpoint;
 mod directory;
 mod error;

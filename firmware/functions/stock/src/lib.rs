@@ -4,6 +4,7 @@
 //! Use the modules that `firmware/functions/build` makes of them. This crate has no stable API.
 
 #![no_std]
+#![forbid(unsafe_code)]
 
 mod blowfish;
 mod lz4;

@@ -108,7 +108,7 @@ impl Slotted for Generic {
     }
 
     fn buffers(&mut self, slot: usize) -> Result<[&mut [u8]; 2]> {
-        Ok(self.many.buffers.of(slot))
+        Ok(self.many.buffers(slot))
     }
 
     fn submit(

@@ -135,7 +135,7 @@ pub(super) fn run(
 /// Many commands in flight, on a descriptor of their own and in buffers that last as long.
 pub(super) struct Many {
     file: File,
-    pub(super) buffers: Buffers,
+    buffers: Buffers,
     senses: Box<[[u8; SENSE_SIZE]; MAX_IN_FLIGHT]>,
     in_flight: usize,
 }
@@ -150,6 +150,10 @@ impl Many {
             return Err(Errno::BUSY.into());
         }
         Ok(self.buffers.divide(depth.min(MAX_IN_FLIGHT), size))
+    }
+
+    pub(super) fn buffers(&mut self, slot: usize) -> [&mut [u8]; 2] {
+        self.buffers.of(slot)
     }
 
     pub(super) fn submit(

@@ -1,7 +1,5 @@
 //! A device's configuration space, through sysfs.
 
-#![allow(unsafe_code)]
-
 use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
@@ -75,6 +73,7 @@ impl ConfigurationAccess for Config {
         self.words[index] = (data & !fixed | self.words[index].get() & fixed).into();
     }
 
+    #[allow(unsafe_code)]
     unsafe fn unsafe_clone(&self) -> Self {
         self.clone()
     }

@@ -109,8 +109,12 @@ impl Mapping {
         Ok(mapping)
     }
 
-    /// Lets `work` allocate from this mapping, which must be new and outlast all use of that.
-    pub fn allocate_during<T>(&self, work: impl FnOnce() -> T) -> T {
+    /// Lets `work` allocate from this mapping.
+    ///
+    /// # Safety
+    ///
+    /// The mapping must be new from [`Self::locked`], and outlast every access to what is allocated.
+    pub unsafe fn allocate_during<T>(&self, work: impl FnOnce() -> T) -> T {
         UNUSED.set((self.start(), self.start() + self.0.size()));
         let result = work();
         UNUSED.set((0, 0));

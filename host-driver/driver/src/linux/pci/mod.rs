@@ -53,7 +53,11 @@ impl Pci {
 
         let mut bus = Self { transport, mappings, _claim: claim };
         let memory = bus.mappings.last().expect("it was just added");
-        let queue = memory.allocate_during(|| RequestQueue::new(&mut bus.transport, SHAPE))?;
+        let make_queue = || RequestQueue::new(&mut bus.transport, SHAPE);
+        #[allow(unsafe_code)]
+        // SAFETY: the mapping is new, and the connection owns both it and the queue. The bus is
+        // dropped first, which stops the device, and dropping the queue touches none of its memory.
+        let queue = unsafe { memory.allocate_during(make_queue) }?;
         Ok(Connection::new(bus, queue))
     }
 }
