@@ -159,7 +159,7 @@ impl Osd {
                 let response =
                     exchange(&mut self.link, &mut self.signing, &cdb, out, data_in, timeout)?;
                 let repeats = may_be_repeated(&response, changes);
-                if !repeats || started.get_or_init(Instant::now).elapsed() > timeout {
+                if !repeats || started.get_or_init(Instant::now).elapsed() >= timeout {
                     return Ok::<_, Error>(response);
                 }
             }

@@ -181,9 +181,10 @@ impl Signing {
         timeout: Duration,
     ) -> Result<Result<u64, Response>> {
         if let Some((time, at)) = self.clock
-            && at.elapsed() < CLOCK_LIFETIME
+            && let age = at.elapsed()
+            && age < CLOCK_LIFETIME
         {
-            return Ok(Ok(time + at.elapsed().as_millis() as u64));
+            return Ok(Ok(time + age.as_millis() as u64));
         }
         // The keys that sign the key commands sign nothing else.
         let mut cdb = match command.action() {

@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use osd_models::{Fork, transact};
 use osd_tests::cluster::Client;
 use osd_tests::programs::{noise, wait_until};
 use wofs::Wofs;
@@ -83,9 +84,14 @@ fn the_background_renews_the_lease_and_frees_garbage() {
     wait_until("it is freed", || system.0.objects(options().partition) == [0, 0, 0]);
 
     let _lock = holder.lock(file, 0..0).unwrap();
+    let mut osd = system.0.connect(0, &client).unwrap();
+    let mut lease_end = || {
+        let sessions = Fork { object: 6, fork: 1 };
+        transact(&mut osd, options().partition, |it| it.list::<u64>(sessions, 0, 1)).unwrap()[0].1
+    };
+    let before = lease_end();
     system.expire_leases();
-    let before = client.commands();
-    wait_until("it has renewed", || client.commands() > before + 20);
+    wait_until("it has renewed", || lease_end() > before);
     refused!(other.lock_within(file, 0..0, AT_ONCE), Busy);
 }
 

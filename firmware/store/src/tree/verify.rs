@@ -68,8 +68,9 @@ impl<M: Medium> Tree<'_, M> {
         let (geometry, pointer) = (*self.space.geometry(), link.pointer);
         let node = self.node(pointer, level)?;
         let count = node.count();
-        // Garbage has lost the names that its leaves are counted with.
-        sound(walk.reached.is_none() || node.usage(0..count, base)? == link.usage())?;
+        // Garbage has lost the names that its leaves are counted with. A branch only adds up links.
+        let has_sum = walk.reached.is_some() || level > 0;
+        sound(!has_sum || node.usage(0..count, base)? == link.usage())?;
         sound(walk.reached.is_none() || count > 0 && node.key(0, base) == *base)?;
         (walk.in_use)(blocks_of(pointer));
         for index in 0..count {
