@@ -9,7 +9,9 @@ use osd_protocol::segments::{Distribution, Segments};
 use osd_protocol::{Cause, ObjectId, Sense, vendor};
 
 use crate::attributes::Setting;
-use crate::limits::{MAX_ATTRIBUTES, MAX_BATCH, MAX_SEGMENTS, TransferLimits, at_most};
+use crate::limits::{
+    MAX_ATTRIBUTES, MAX_BATCH, MAX_SEGMENTS, TransferLimits, WILDCARD_ENTRIES, at_most,
+};
 use crate::refusal::{Result, ensure, invalid_field, unsupported_option};
 
 /// The attributes to get.
@@ -162,6 +164,12 @@ impl<'a> Command<'a> {
     pub fn names(&self) -> impl Iterator<Item = AttributeId> + use<'a> {
         let entries = if let Get::List(entries) = self.get { entries } else { &[] };
         attribute_list::names(entries).into_iter().flatten()
+    }
+
+    /// The entries that the get list counts as in a command on many objects.
+    pub fn weight_of_names(&self) -> u64 {
+        let is_wildcard = |id: AttributeId| id.page == ALL || id.number == ALL;
+        self.names().map(|id| if is_wildcard(id) { WILDCARD_ENTRIES } else { 1 }).sum()
     }
 
     /// The page of each attribute to get.

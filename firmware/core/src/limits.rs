@@ -15,6 +15,12 @@ pub const MAX_SEGMENTS: u32 = 1 << 18;
 pub const MAX_BATCH: usize = 1024;
 /// Entries of an attribute list, criteria of a query, and sources of a copy.
 pub const MAX_ATTRIBUTES: usize = 1024;
+/// Objects times list entries in a command on many objects, during which all others wait.
+pub const MAX_LIST_STEPS: u64 = 1 << 20;
+/// The entries that such a command may have however many its objects are.
+pub const SHORT_LIST: u64 = 16;
+/// The entries that a request for all pages, or all of a page, counts as.
+pub const WILDCARD_ENTRIES: u64 = SHORT_LIST;
 /// Removing an object leaves all its collections at once, which must fit the store's reserve.
 pub const MAX_MEMBERSHIPS: usize = 32;
 pub const MAX_PARKED: usize = 256;
@@ -70,6 +76,11 @@ impl TransferLimits {
             parked_lifetime: (PARKED_LIFETIME_MS as u32).into(),
         }
     }
+}
+
+/// Refuses lists that are too long to work through for each of `objects`.
+pub fn admit_lists(entries: u64, objects: u64) -> Result<()> {
+    at_most(entries, SHORT_LIST.max(MAX_LIST_STEPS / objects.max(1)), Cause::TooManyAttributes)
 }
 
 /// Refuses an `amount` past `limit`, stating the limit.

@@ -4,7 +4,7 @@ use core::ops::Range;
 
 use osd_protocol::Cause;
 
-use crate::limits::{MAX_PARKED, PARKED_LIFETIME_MS};
+use crate::limits::{MAX_PARKED, PARKED_LIFETIME_MS, at_most};
 use crate::refusal::{Result, ensure};
 
 struct Parked {
@@ -28,6 +28,7 @@ impl<'m> Parking<'m> {
     pub fn park(&mut self, nexus: u64, tag: u32, now: u64, sent: &[u8]) -> Result<()> {
         self.expire(now);
         ensure(self.find(nexus, tag).is_none(), Cause::TagInUse)?;
+        at_most(self.parked.len() + 1, MAX_PARKED, Cause::TooManyParked)?;
         let mut start = 0;
         for parked in &mut self.parked {
             let length = parked.bytes.len();
@@ -38,11 +39,10 @@ impl<'m> Parking<'m> {
             start += length;
         }
         let bytes = start..start + sent.len();
-        self.arena.get_mut(bytes.clone()).ok_or(Cause::TooManyParked)?.copy_from_slice(sent);
-        ensure(
-            self.parked.push(Parked { nexus, tag, since: now, bytes }).is_ok(),
-            Cause::TooManyParked,
-        )
+        at_most(bytes.end, self.arena.len(), Cause::TooManyParked)?;
+        self.arena[bytes.clone()].copy_from_slice(sent);
+        self.parked.extend([Parked { nexus, tag, since: now, bytes }]);
+        Ok(())
     }
 
     /// Takes a command out, so that it runs at most once.

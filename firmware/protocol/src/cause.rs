@@ -158,6 +158,7 @@ impl Cause {
         matches!(
             self,
             Self::TransferTooLarge
+                | Self::TooManyParked
                 | Self::ReplyTooLarge
                 | Self::TooManySegments
                 | Self::TooManyAttributes

@@ -110,6 +110,12 @@ impl fmt::Display for Sense {
                 bitflags::parser::to_writer(&missing, f)
             }
             (Cause::FunctionFailed, _) if self.detail != 0 => write!(f, " ({:#x})", self.detail),
+            (Cause::InvalidAttributeValue, _) if self.detail != 0 => {
+                write!(f, " (the limit is {} bytes)", self.detail)
+            }
+            (Cause::NotSettable, _) if self.detail != 0 => {
+                write!(f, " (the limit is {} vendors)", self.detail)
+            }
             (Cause::MethodTooWeak, _) => match Method::from_code(self.detail as u8) {
                 Some(method) => write!(f, " (it takes {method:?})"),
                 None => Ok(()),

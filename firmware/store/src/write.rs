@@ -11,6 +11,8 @@ use crate::{Address, ForkId, Medium, Placement, Region, Run, Store};
 
 /// The most blocks in a piece. More would make small overwrites rewrite more checksums.
 const MAX_PIECE_BLOCKS: usize = 128;
+/// The most blocks in a reservation, which each checkpoint marks in the space map anew.
+const MAX_GRANULE: u64 = 1 << 22;
 
 #[doc(hidden)]
 impl<M: Medium> Store<'_, M> {
@@ -164,7 +166,7 @@ impl<M: Medium> Store<'_, M> {
         let blocks = previous.piece.blocks(geometry.block_size);
         Ok(Stream::Object {
             owner: owner(&key.name),
-            granule: geometry.blocks_for(granule).min(geometry.data_blocks),
+            granule: geometry.blocks_for(granule).min(geometry.data_blocks).min(MAX_GRANULE),
             goal: (previous.key.name == key.name && !blocks.is_empty()).then_some(blocks.end),
         })
     }

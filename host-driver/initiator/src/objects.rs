@@ -2,7 +2,7 @@
 
 use std::ops::RangeInclusive;
 
-use osd_protocol::attribute::current;
+use osd_protocol::attribute::{current, page};
 use osd_protocol::cdb::{self, Action};
 use osd_protocol::continuation::{self, CopySource};
 
@@ -36,8 +36,12 @@ impl Osd {
     }
 
     /// Creates `count` empty user objects in one command, and returns their consecutive IDs.
+    /// Riders can set attributes of each, but get only those of the current command.
     pub fn create_many(&mut self, partition: u64, count: u16) -> Result<RangeInclusive<u64>> {
         let others = count.checked_sub(1).ok_or(Error::Invalid("the count must be at least 1"))?;
+        if others > 0 && self.riding.riders.get.iter().any(|id| id.page != page::CURRENT_COMMAND) {
+            return Err(Error::Invalid("riders cannot get attributes of several new objects"));
+        }
         let command = Command::new(Action::Create, ObjectId::partition(partition));
         let last = self.run_creation(command.length(u64::from(count) << 48))?.object;
         let first = last.checked_sub(others.into()).ok_or(Error::BadReply("an impossible ID"))?;

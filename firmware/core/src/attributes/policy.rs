@@ -14,7 +14,7 @@ use crate::refusal::{Result, ensure};
 use crate::security::{KeySlot, MethodSlot};
 use crate::task::Task;
 
-const VENDOR_PAGE: u32 = ObjectKind::Root.first_page() + page::VENDORS;
+pub const VENDOR_PAGE: u32 = ObjectKind::Root.first_page() + page::VENDORS;
 /// It leaves nonces, whose time never goes back, 4,000 years.
 const LATEST_TIME: u64 = 1 << 47;
 /// A bit for each of the four, in the first byte.

@@ -7,11 +7,11 @@ use osd_protocol::cdb::KEEP_TIMESTAMPS;
 use osd_protocol::{Cause, ObjectId, Sense};
 use osd_store::Medium;
 
-use super::policy::Policy;
+use super::policy::{Policy, VENDOR_PAGE};
 use super::preallocation::POLICIES;
 use super::{Pages, is_application_page};
 use crate::catalog::{Object, Quota, Time, one_record};
-use crate::limits::MAX_PARAMETERS;
+use crate::limits::{MAX_PARAMETERS, MAX_VENDORS};
 use crate::refusal::{Refusal, Result, ensure};
 use crate::task::Task;
 
@@ -55,13 +55,22 @@ pub fn quota_of(id: AttributeId) -> Option<(Quota, usize)> {
 impl<'a> Setting<'a> {
     pub fn decode(id: AttributeId, value: &'a [u8]) -> Result<Self> {
         let number = |length| attribute::number(value).filter(|_| value.len() == length);
-        let bytes = (value.len() <= MAX_VALUE).then_some(Self::Bytes(value));
+        let refusal = |cause| Sense::new(cause).about_attribute(id);
+        let within = |limit: usize| {
+            let too_long = refusal(Cause::InvalidAttributeValue).with_detail(limit as u64);
+            ensure(value.len() <= limit, too_long).map(|()| value)
+        };
+        let bytes = || within(MAX_VALUE).map(Self::Bytes);
         let preallocation =
             |valid: bool| (valid || value.is_empty()).then_some(Self::Preallocation(value));
         let (offset, numbered) = (attribute::page_offset(id.page), ![0, ALL].contains(&id.number));
         let setting = match id {
-            root::NAME | partition::USERNAME | collection::USERNAME | user::USERNAME => bytes,
-            _ if is_application_page(id.page) && id.page != ALL && id.number != ALL => bytes,
+            root::NAME | partition::USERNAME | collection::USERNAME | user::USERNAME => {
+                Some(bytes()?)
+            }
+            _ if is_application_page(id.page) && id.page != ALL && id.number != ALL => {
+                Some(bytes()?)
+            }
             root::PREALLOCATION => {
                 preallocation(number(1).is_some_and(|code| code < POLICIES.len() as u64))
             }
@@ -81,16 +90,18 @@ impl<'a> Setting<'a> {
                 || value.len() == 16)
                 .then(|| Self::Binding(ObjectId::from_bytes(value))),
             _ if numbered && offset == Some(page::PARAMETERS) => {
-                (value.len() <= MAX_PARAMETERS).then_some(Self::Parameters(value))
+                Some(Self::Parameters(within(MAX_PARAMETERS)?))
+            }
+            _ if numbered && id.page == VENDOR_PAGE => {
+                return Err(refusal(Cause::NotSettable).with_detail(MAX_VENDORS.into()).into());
             }
             _ => {
-                let refusal = Sense::new(Cause::NotSettable).about_attribute(id);
-                let (quota, length) = quota_of(id).ok_or(refusal)?;
+                let (quota, length) = quota_of(id).ok_or_else(|| refusal(Cause::NotSettable))?;
                 let none = value.iter().all(|byte| *byte == 0xff);
                 number(length).map(|limit| Self::Quota(quota, if none { u64::MAX } else { limit }))
             }
         };
-        setting.ok_or(Sense::new(Cause::InvalidAttributeValue).about_attribute(id).into())
+        setting.ok_or_else(|| refusal(Cause::InvalidAttributeValue).into())
     }
 
     /// Whether it adds a record, and so needs free space.

@@ -10,7 +10,7 @@ use osd_store::{Medium, Region};
 
 use crate::attributes::Pages;
 use crate::catalog::{Object, Time, members};
-use crate::limits::{MAX_ATTRIBUTES, at_most};
+use crate::limits::{MAX_ATTRIBUTES, SHORT_LIST, admit_lists, at_most};
 use crate::refusal::{Result, ensure, invalid_field};
 use crate::task::Task;
 
@@ -28,6 +28,13 @@ impl<M: Medium> Task<'_, '_, M> {
         let lists = matches!(self.command.cdb.attributes()?, AttributeParameters::Lists { .. });
         ensure(lists, invalid_field(11))?;
         self.collection(self.command.id.object)
+    }
+
+    fn admit_member_lists(&mut self, entries: u64, collection: &Object) -> Result<()> {
+        if entries <= SHORT_LIST {
+            return Ok(());
+        }
+        admit_lists(entries, self.catalog.member_count(collection, 0)?)
     }
 
     fn each_member(
@@ -75,6 +82,7 @@ impl<M: Medium> Task<'_, '_, M> {
 
     pub fn set_member_attributes(&mut self) -> Result<()> {
         let mut collection = self.member_collection()?;
+        self.admit_member_lists(self.command.sets().count() as u64, &collection)?;
         self.each_member(&collection, |task, member| task.set_on(member, MEMBER_PAGES))?;
         self.empty_if_tracking(&mut collection)?;
         self.set_on(collection, OWN_PAGES)
@@ -83,6 +91,7 @@ impl<M: Medium> Task<'_, '_, M> {
     /// Only members that are sent leave a tracking collection, so repeating this pages through it.
     pub fn get_member_attributes(&mut self, retrieved: &mut Writer<'_>) -> Result<()> {
         let collection = self.member_collection()?;
+        self.admit_member_lists(self.command.weight_of_names(), &collection)?;
         let mut whole = None;
         self.put_list(ListType::Objects, retrieved, |task, out| {
             if task.command.names().any(|id| OWN_PAGES.includes(id.page)) {
@@ -109,12 +118,14 @@ impl<M: Medium> Task<'_, '_, M> {
             return Err(Cause::MalformedContinuation.into());
         };
         let (match_all, criteria) = continuation::query(list)?;
-        at_most(criteria.clone().count(), MAX_ATTRIBUTES, Cause::TooManyAttributes)?;
+        let count = criteria.clone().count();
+        at_most(count, MAX_ATTRIBUTES, Cause::TooManyAttributes)?;
         for Criterion { attribute, .. } in criteria.clone() {
             let own = attribute.page != ALL && MEMBER_PAGES.includes(attribute.page);
             ensure(own, Sense::new(Cause::WrongPage).about_attribute(attribute))?;
         }
         let source = self.collection(command.id.object)?;
+        self.admit_member_lists(count as u64, &source)?;
         let target = command.start();
         if target == 0 {
             ensure(command.cdb.flags & IMMEDIATE == 0, invalid_field(11))?;

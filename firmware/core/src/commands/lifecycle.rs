@@ -10,6 +10,7 @@ use osd_store::{Medium, Region};
 use crate::attributes::Pages;
 use crate::catalog::{Header, Object, Quota, Time, members, numbered, objects_from, realm};
 use crate::command::Get;
+use crate::limits::admit_lists;
 use crate::refusal::{Result, ensure, invalid_field};
 use crate::task::Task;
 
@@ -65,6 +66,9 @@ impl<M: Medium> Task<'_, '_, M> {
             !matches!(command.get, Get::Page(page) if page != page::CURRENT_COMMAND),
             invalid_field(52),
         )?;
+        let gets_from_each = command.names().any(|id| id.page != page::CURRENT_COMMAND);
+        let names = if gets_from_each { command.weight_of_names() } else { 0 };
+        admit_lists(command.sets().count() as u64 + names, count)?;
         let partition = command.id.partition;
         let parent = self.parent(kind, partition)?;
         self.catalog.admit_objects(&parent, count)?;
@@ -75,7 +79,7 @@ impl<M: Medium> Task<'_, '_, M> {
             self.set_on(object, Pages::All)?;
             self.subject = id;
         }
-        if command.names().all(|id| id.page == page::CURRENT_COMMAND) {
+        if !gets_from_each {
             return self.get_attributes(retrieved);
         }
         self.put_list(ListType::Objects, retrieved, |task, out| {

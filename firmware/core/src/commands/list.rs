@@ -10,6 +10,7 @@ use zerocopy::IntoBytes;
 use crate::attributes::Pages;
 use crate::catalog::numbered;
 use crate::command::Get;
+use crate::limits::MAX_LIST_STEPS;
 use crate::refusal::{Result, ensure, invalid_field, unsupported_option};
 use crate::task::Task;
 
@@ -43,6 +44,7 @@ impl<M: Medium> Task<'_, '_, M> {
 
         reply.zeros(size_of::<ListHeader>());
         let (mut from, mut continuation) = (Some(command.start()), 0);
+        let (weight, mut steps) = (command.weight_of_names(), 0);
         while let Some(lowest) = from
             && let Some(number) = match of_members {
                 true => self.catalog.next_member(&parent, lowest)?,
@@ -53,10 +55,12 @@ impl<M: Medium> Task<'_, '_, M> {
             if with_attributes {
                 let object = self.catalog.expect(kind, numbered(kind, partition, number))?;
                 self.put_object(&object, Pages::Of(kind), reply)?;
+                steps += weight;
             } else {
                 reply.put(&number.to_be_bytes());
             }
-            if reply.position() > reply.filled() {
+            // Wildcards that match nothing take time and no room.
+            if reply.position() > reply.filled() || steps > MAX_LIST_STEPS {
                 reply.rewind(start);
                 continuation = number;
                 break;
