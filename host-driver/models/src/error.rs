@@ -27,6 +27,9 @@ pub enum Error {
     /// These are not the devices of one set, in their order.
     #[error("{}", Fault::describe(.0, |position| format!("device {}", position + 1)))]
     WrongDevices(Vec<Fault>),
+    /// The table or the set of checkpoints has a format version that this release does not know.
+    #[error("the devices have format version {0} of this model, which needs a newer release")]
+    NewerVersion(u32),
     /// A transaction lost to other clients every time.
     #[error("other clients kept changing the same records")]
     Contended,

@@ -9,12 +9,11 @@ use crate::record::encode;
 use crate::{Error, Fork, Key, Result, Version, transact};
 
 const LABEL: Key = Fork { object: 0, fork: 1 }.key(0);
-const MAX_DEVICES: usize = 1024;
 
 /// What each device of a set holds in object 0 of the set's container.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Label {
-    /// The model and the version of its format.
+    /// The model, a space, and the version of its format. It comes first in every version.
     kind: String,
     set: Version,
     position: u16,
@@ -61,6 +60,9 @@ impl Fault {
 }
 
 impl Label {
+    /// The most devices in a set.
+    pub const MAX_DEVICES: usize = 1024;
+
     /// Makes `devices` a set, durably. The first is labelled last, so a set that opens is whole.
     pub fn create(
         devices: &mut [Osd],
@@ -68,12 +70,12 @@ impl Label {
         kind: &str,
         settings: &impl Serialize,
     ) -> Result<()> {
-        ensure((1..=MAX_DEVICES).contains(&devices.len()), "a set has 1 to 1024 devices")?;
+        ensure((1..=Self::MAX_DEVICES).contains(&devices.len()), "a set has 1 to 1024 devices")?;
         let (count, set, settings) = (devices.len() as u16, Version::fresh(), encode(settings));
         let mut label = Self { kind: kind.into(), set, position: 0, count, settings };
         let labelled = devices.iter_mut().enumerate().rev().try_for_each(|(position, osd)| {
             label.position = position as u16;
-            transact(osd, container, |transaction| match transaction.get::<Self>(LABEL)? {
+            transact(osd, container, |transaction| match transaction.get::<String>(LABEL)? {
                 Some(_) => Err(Error::WrongDevices(vec![Fault::Taken(position)])),
                 None => {
                     transaction.put(LABEL, &label);
@@ -94,9 +96,15 @@ impl Label {
         labelled
     }
 
-    /// A device's label, if it has one of this kind.
+    /// A device's label, if it has one of this kind. One of a later version is an error.
     pub fn read(osd: &mut Osd, container: u64, kind: &str) -> Result<Option<Self>> {
-        match transact(osd, container, |transaction| transaction.get::<Self>(LABEL)) {
+        let label = transact(osd, container, |transaction| {
+            match transaction.get::<String>(LABEL)?.and_then(|found| later_version(&found, kind)) {
+                Some(version) => Err(Error::NewerVersion(version)),
+                None => transaction.get::<Self>(LABEL),
+            }
+        });
+        match label {
             Err(Error::Malformed { .. }) => Ok(None),
             label => Ok(label?.filter(|label| label.kind == kind)),
         }
@@ -143,4 +151,12 @@ impl Label {
             (_, faults) => Err(Error::WrongDevices(faults)),
         }
     }
+}
+
+/// The version in `found`, if that names the same model as `known` and a later format.
+fn later_version(found: &str, known: &str) -> Option<u32> {
+    let ((model, version), (known_model, known_version)) =
+        (found.rsplit_once(' ')?, known.rsplit_once(' ')?);
+    let version: u32 = version.parse().ok()?;
+    (model == known_model && version > known_version.parse::<u32>().ok()?).then_some(version)
 }

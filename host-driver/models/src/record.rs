@@ -58,8 +58,12 @@ impl Key {
     }
 
     pub(crate) fn decode<T: DeserializeOwned>(self, bytes: &[u8]) -> Result<T> {
+        postcard::from_bytes(bytes).map_err(|_| self.malformed())
+    }
+
+    pub(crate) fn malformed(self) -> Error {
         let Self { fork: Fork { object, fork }, record } = self;
-        postcard::from_bytes(bytes).map_err(|_| Error::Malformed { object, fork, record })
+        Error::Malformed { object, fork, record }
     }
 }
 
@@ -82,7 +86,7 @@ pub(crate) fn decode_run<T: DeserializeOwned>(
 ) -> Result<()> {
     // One short reply can stand for 2^64 empty records.
     if run.length == 0 {
-        return Err(Error::Malformed { object: fork.object, fork: fork.fork, record: run.first });
+        return Err(fork.key(run.first).malformed());
     }
     for (record, bytes) in split(run, bytes) {
         into.push((record, fork.key(record).decode(bytes)?));

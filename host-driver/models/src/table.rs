@@ -129,17 +129,23 @@ impl Table {
         let shards = u64::from(shards);
         let scans = in_parallel(self.devices.iter_mut().enumerate(), |(device, osd)| {
             (device as u64..shards).step_by(step).try_for_each(|shard| {
-                let records = fork(shard, column).records(0, (u64::MAX - shard) / shards);
+                let (fork, mut malformed) = (fork(shard, column), None);
+                let records = fork.records(0, (u64::MAX - shard) / shards);
                 let visited =
                     osd.visit_records(container, records, Condition::None, |run, bytes| {
+                        // No two rows share a version, and such a run can have 2^64 records.
+                        if run.length == 0 && run.first != run.last {
+                            malformed = Some(fork.key(run.first).malformed());
+                            return Err(io::ErrorKind::InvalidData.into());
+                        }
                         split(run, bytes).try_for_each(|(record, cell)| {
                             visit(record.wrapping_mul(shards).wrapping_add(shard), cell)
                         })
                     });
-                visited.map(drop)
+                visited.map(drop).map_err(|error| malformed.unwrap_or(Error::Device(error)))
             })
         });
-        Ok(scans.into_iter().collect::<Result<_, _>>()?)
+        scans.into_iter().collect()
     }
 
     /// Makes every write so far survive power loss.

@@ -13,6 +13,11 @@ const OBJECTS_AT_ONCE: usize = 16;
 const NOT_LOCKED: Error = Error::Invalid("the range is not within the lock");
 const FILE_TOO_LARGE: Error = Error::TooLarge("a file has less than 8 EiB");
 
+/// Refuses more new bytes than one change may bring.
+pub(crate) fn admit_change(bytes: u64) -> Result<()> {
+    ensure(bytes <= MAX_CHANGE, Error::TooLarge("one change brings at most 8 GiB"))
+}
+
 impl Lock<'_> {
     /// Reads locked bytes. Returns their number, which is less than `buffer` holds only at the end
     /// of the file.
@@ -165,7 +170,7 @@ impl Staging<'_> {
         let mut total = 0;
         while !chunk.is_empty() {
             total += chunk.len() as u64;
-            ensure(total <= MAX_CHANGE, Error::TooLarge("one change brings at most 8 GiB"))?;
+            admit_change(total)?;
             let last = (chunk.len() as u64) < MAX_OBJECT;
             self.gather(chunk)?;
             chunk = if last { Vec::new() } else { next_chunk(&mut data)? };

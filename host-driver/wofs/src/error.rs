@@ -53,6 +53,9 @@ pub enum Error {
     /// These are not the devices of one file system, in their order.
     #[error("{0}")]
     WrongDevices(String),
+    /// The file system has a format version that this release does not know.
+    #[error("the file system has format version {0}, which needs a newer release")]
+    NewerVersion(u32),
     /// What is stored contradicts itself.
     #[error("the file system is damaged: {0}")]
     Damaged(String),
@@ -110,6 +113,7 @@ impl From<osd_models::Error> for Error {
             Model::Exists(_) => Self::Exists,
             Model::Invalid(reason) => Self::Invalid(reason),
             Model::Contended => Self::Busy,
+            Model::NewerVersion(version) => Self::NewerVersion(version),
             Model::Device(error) => error.into(),
             other => Self::Damaged(other.to_string()),
         }

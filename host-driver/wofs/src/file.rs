@@ -6,6 +6,7 @@ use std::ops::Range;
 use osd_initiator::ObjectId;
 use osd_models::Transaction;
 
+use crate::edit::admit_change;
 use crate::error::ensure;
 use crate::format::{Extent, Map};
 use crate::{Error, Ino, Lock, Result, Wofs, tree};
@@ -51,6 +52,7 @@ impl Wofs {
         if data.is_empty() {
             return self.transact(|transaction| tree::load(transaction, file).map(drop));
         }
+        admit_change(data.len() as u64)?;
         let range = span(offset, data.len() as u64);
         self.lock(file, range.clone())?.replace(range, data)
     }

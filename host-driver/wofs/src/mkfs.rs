@@ -23,6 +23,8 @@ impl Wofs {
 
     fn make_on(mut devices: Vec<Device>, options: &Options, force: bool) -> Result<()> {
         ensure(!devices.is_empty(), Error::Invalid("a file system needs a device"))?;
+        let few_enough = devices.len() <= Label::MAX_DEVICES;
+        ensure(few_enough, Error::Invalid("a file system has at most 1024 devices"))?;
         let partition = options.partition;
         ensure(partition >= osd_initiator::protocol::FIRST_ID, RESERVED)?;
         let mut connections: Vec<_> =

@@ -2,6 +2,7 @@
 
 mod checkpoints;
 mod directories;
+mod limits;
 mod table;
 
 use std::sync::Arc;

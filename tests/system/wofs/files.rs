@@ -1,11 +1,17 @@
 //! One client's files: contents, layout, limits and damage.
 
 use std::io::{self, Read};
+use std::{ptr, slice};
 
 use osd_initiator::protocol::record::{Condition, Records, Versioning};
+use osd_models::{Fork, transact};
 use osd_tests::cluster::Client;
 use osd_tests::programs::noise;
-use wofs::{Error, Ino, Kind, Location, MAX_OBJECT, MAX_SIZE, NewInode, Piece, SMALL_OBJECT};
+use rustix::mm::{MapFlags, ProtFlags, mmap_anonymous};
+use wofs::{
+    Error, Ino, Kind, Location, MAX_CHANGE, MAX_OBJECT, MAX_SIZE, NewInode, Piece, SMALL_OBJECT,
+    Wofs,
+};
 
 use crate::simulated::{KIB, MIB, Simulated, contents, create, options, refused};
 
@@ -119,6 +125,46 @@ fn a_change_that_is_refused_or_whose_reader_fails_leaves_nothing() {
     assert_eq!(wofs.read(file, MAX_SIZE - 4, &mut end).unwrap(), 4);
     assert_eq!((&end[..4], wofs.read(file, u64::MAX, &mut [0]).unwrap()), (&b"\0llo"[..], 0));
     assert_eq!(system.assert_tidy().objects_reclaimed, 0);
+}
+
+#[test]
+fn a_write_of_more_than_8_gib_is_refused_before_any_command() {
+    let (system, client) = (Simulated::new(4 * MIB), Client::new());
+    let wofs = system.open_as(&client);
+    let (file, length) = (create(&wofs, "file", &[]), MAX_CHANGE as usize + 1);
+    #[allow(unsafe_code)]
+    // SAFETY: the mapping is never removed. Unlike a vector, a read-only one claims no memory.
+    let zeros = unsafe {
+        let start = mmap_anonymous(ptr::null_mut(), length, ProtFlags::READ, MapFlags::PRIVATE);
+        slice::from_raw_parts(start.unwrap().cast::<u8>(), length)
+    };
+    let before = client.commands();
+    refused!(wofs.write(file, 0, zeros), TooLarge);
+    assert_eq!(client.commands(), before);
+}
+
+#[test]
+fn too_many_devices_are_refused_before_any_is_wiped() {
+    let system = Simulated::new(4 * MIB);
+    let file = create(&system.open(), "file", b"kept");
+    let devices = (0..).flat_map(|_| system.devices(&Client::new())).take(1025).collect();
+    let error = Wofs::force_make(devices, &options()).unwrap_err();
+    assert_eq!(error.to_string(), "a file system has at most 1024 devices");
+    assert_eq!(contents(&system.open(), file), b"kept");
+}
+
+#[test]
+fn a_file_system_of_a_later_format_asks_for_a_newer_release() {
+    let system = Simulated::new(4 * MIB);
+    let mut osd = system.0.connect(1, &Client::new()).unwrap();
+    let labelled = transact(&mut osd, options().partition, |transaction| {
+        transaction.put(Fork { object: 0, fork: 1 }.key(0), &"wofs 2");
+        Ok::<_, osd_models::Error>(())
+    });
+    labelled.unwrap();
+    let error = Wofs::open(system.devices(&Client::new()), options()).err().unwrap();
+    let expected = "the file system has format version 2, which needs a newer release";
+    assert_eq!(error.to_string(), expected);
 }
 
 #[test]

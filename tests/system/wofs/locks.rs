@@ -75,6 +75,18 @@ fn a_renewed_lease_holds_and_one_that_ran_out_is_fenced() {
 }
 
 #[test]
+fn a_lease_lasts_at_least_100_ms() {
+    let system = Simulated::new(4 * MIB);
+    let open = |milliseconds| {
+        let mut options = options();
+        options.lease = Duration::from_millis(milliseconds);
+        Wofs::open(system.devices(&Client::new()), options)
+    };
+    open(100).unwrap();
+    refused!(open(99), Invalid);
+}
+
+#[test]
 fn the_background_renews_the_lease_and_frees_garbage() {
     let (system, client, mut lively) = (Simulated::new(8 * MIB), Client::new(), options());
     (lively.background, lively.lease) = (true, Duration::from_millis(100));

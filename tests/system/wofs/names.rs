@@ -2,10 +2,11 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
+use osd_models::{Fork, transact};
 use osd_tests::cluster::{Client, Fate};
 use wofs::{Changes, Ino, Kind, NewInode, Rename, Wofs};
 
-use crate::simulated::{MIB, Simulated, contents, create, refused};
+use crate::simulated::{MIB, Simulated, contents, create, options, refused};
 
 const TOP: Ino = Ino::ROOT;
 
@@ -60,6 +61,48 @@ fn names_follow_the_rules_of_posix() {
     let seen = system.open().stat(file).unwrap();
     assert_eq!((seen.mode, seen.modified), (0o4711, long_ago));
     assert_eq!(system.assert_tidy().inodes, 4);
+}
+
+#[test]
+fn a_target_has_at_most_4095_bytes_and_a_directory_moves_at_most_1000_levels_down() {
+    let system = Simulated::new(8 * MIB);
+    let wofs = system.open();
+    let mut link = NewInode::new(Kind::Symlink, 0o777);
+    link.target = &[b'x'; 4096];
+    refused!(wofs.create(TOP, b"link", link), NameTooLong);
+    link.target = &link.target[1..];
+    wofs.create(TOP, b"link", link).unwrap();
+
+    let deepest = (0..1000).fold(TOP, |parent, _| mkdir(&wofs, parent, b"down"));
+    mkdir(&wofs, TOP, b"moved");
+    let move_into = |parent| wofs.rename((TOP, b"moved"), (parent, b"moved"), Rename::NoReplace);
+    let error = move_into(deepest).unwrap_err();
+    assert_eq!(error.to_string(), "a directory cannot move deeper than 1000 levels");
+    move_into(wofs.parent(deepest).unwrap()).unwrap();
+}
+
+#[test]
+fn names_of_a_file_and_sessions_are_counted_in_32_bits() {
+    /// Kind, mode, owner and group; links; and the other fields.
+    type Inode = ((u32, u16, u32, u32), u32, (i128, u64, Vec<u8>, u64));
+    let system = Simulated::new(4 * MIB);
+    let file = create(&system.open(), "file", &[]);
+    let mut osd = system.0.connect(0, &Client::new()).unwrap();
+    let aged = transact(&mut osd, options().partition, |transaction| {
+        let (inode, last_session) =
+            (Fork { object: 1, fork: 1 }.key(file.0), Fork { object: 7, fork: 1 }.key(0));
+        let (before, _, behind): Inode = transaction.get(inode)?.unwrap();
+        transaction.put(inode, &(before, u32::MAX - 1, behind));
+        transaction.put(last_session, &(u32::MAX - 1));
+        Ok::<_, osd_models::Error>(())
+    });
+    aged.unwrap();
+
+    let wofs = system.open();
+    assert_eq!(wofs.link(file, TOP, b"last").unwrap().links, u32::MAX);
+    refused!(wofs.link(file, TOP, b"too many"), TooLarge);
+    wofs.write(file, 0, b"the last session").unwrap();
+    refused!(system.open().write(file, 0, b"one too many"), TooLarge);
 }
 
 #[test]

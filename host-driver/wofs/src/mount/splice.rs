@@ -5,6 +5,7 @@ use std::io::{self, Read};
 use fuser::{Errno, INodeNo};
 
 use super::{State, persistently};
+use crate::edit::admit_change;
 use crate::ioctl::{Argument, CUT, INSERT};
 use crate::{Error, Ino, Wofs};
 
@@ -47,6 +48,7 @@ impl State {
         let changed = persistently(|| match (command as _, source) {
             (INSERT, None) => wofs.insert_zeros(file, offset, length),
             (INSERT, Some(source)) => {
+                admit_change(length)?;
                 let reader = Reader { wofs, file: source, offset: 0 };
                 let reader = io::BufReader::with_capacity(READ_AHEAD, reader.take(length));
                 wofs.insert(file, offset, reader)
