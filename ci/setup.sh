@@ -16,15 +16,18 @@ have() {
     command -v "$1" >/dev/null
 }
 
-apt_get() {
-    local command=(env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 "$@")
+as_root() {
     if ((EUID == 0)); then
-        "${command[@]}" >&2
+        "$@"
     elif have sudo; then
-        sudo "${command[@]}" >&2
+        sudo "$@"
     else
-        die "there is no sudo; as root, run: apt-get $*"
+        die "there is no sudo; as root, run: $*"
     fi
+}
+
+apt_get() {
+    as_root env DEBIAN_FRONTEND=noninteractive apt-get -qq -o DPkg::Lock::Timeout=300 "$@" >&2
 }
 
 update_package_lists() {
@@ -66,6 +69,21 @@ offered() {
     LC_ALL=C apt-cache policy "$1" 2>/dev/null | sed -n 's/ *Candidate: \([0-9]\)/\1/p'
 }
 
+# Debian's installer enables the security suite, but debootstrap does not. Mirrors keep it beside
+# the main archive.
+need_security_suite() {
+    # shellcheck disable=SC2016 # These are apt's variables.
+    local sources format='$(ORIGIN) $(CODENAME) $(REPO_URI)' origin codename mirror
+    sources=$(apt-get indextargets --format "$format" 2>/dev/null | grep '^Debian [a-z]*\(-security\)\? ') || return 0
+    read -r origin codename mirror <<<"$sources"
+    [[ $sources != *-security* && $codename != sid ]] || return 0
+    local list=/etc/apt/sources.list.d/$codename-security.list
+    echo "Adding $origin's security suite in $list, for its Rust compiler" >&2
+    as_root tee "$list" >/dev/null <<<"deb ${mirror%/}-security $codename-security main"
+    # A mirror that lacks it would make every later update fail.
+    apt_get update --error-on=any || as_root rm "$list"
+}
+
 need_rust() {
     need cc:gcc
     [[ -e /usr/include/stdio.h ]] || ! have apt-get || install_packages libc6-dev
@@ -73,6 +91,7 @@ need_rust() {
     if ! have rustup; then
         ! have apt-get || update_package_lists
         # Debian's security updates keep a recent compiler, for the sake of the browsers.
+        new_enough "$(offered rustc-web)" || [[ -n $(offered rustup) ]] || need_security_suite
         if new_enough "$(offered rustc-web)"; then
             install_packages rustc-web cargo-web ca-certificates
         elif [[ -n $(offered rustup) ]]; then
