@@ -16,14 +16,13 @@ have() {
     command -v "$1" >/dev/null
 }
 
+can_be_root() {
+    ((EUID == 0)) || { have sudo && sudo true; }
+}
+
 as_root() {
-    if ((EUID == 0)); then
-        "$@"
-    elif have sudo; then
-        sudo "$@"
-    else
-        die "there is no sudo; as root, run: $*"
-    fi
+    can_be_root || die "as root, run: $*"
+    if ((EUID == 0)); then "$@"; else sudo "$@"; fi
 }
 
 apt_get() {
@@ -38,7 +37,7 @@ update_package_lists() {
 
 install_packages() {
     have apt-get || die "install what Debian calls: $*"
-    ((EUID == 0)) || have sudo || die "as root, run: apt-get update && apt-get install $*"
+    can_be_root || die "as root, run: apt-get update && apt-get install $*"
     echo "Installing $*" >&2
     update_package_lists
     # A package from backports, such as qemu-utils, can stand in the way of the stable ones.
@@ -89,7 +88,7 @@ need_rust() {
     [[ -e /usr/include/stdio.h ]] || ! have apt-get || install_packages libc6-dev
     have_rust && return
     if ! have rustup; then
-        ! have apt-get || update_package_lists
+        ! have apt-get || ! can_be_root || update_package_lists
         # Debian's security updates keep a recent compiler, for the sake of the browsers.
         new_enough "$(offered rustc-web)" || [[ -n $(offered rustup) ]] || need_security_suite
         if new_enough "$(offered rustc-web)"; then
@@ -128,7 +127,7 @@ need_guest() {
     need qemu-system-x86_64:qemu-system-x86 busybox:busybox-static sg_inq:sg3-utils lsscsi:lsscsi
     # osd-vm downloads its kernel through apt, once, which takes current package lists.
     if have apt-get && ! compgen -G "${XDG_CACHE_HOME:-$HOME/.cache}/osd-vm/kernel-*" >/dev/null &&
-        { ((EUID == 0)) || have sudo; }; then
+        { ((EUID == 0)) || sudo --non-interactive true 2>/dev/null; }; then
         update_package_lists
     fi
 }

@@ -62,6 +62,7 @@ macro_rules! pages {
 pages! {
     flash: "docs/flash.md",
     functions: "docs/functions.md",
+    installing: "docs/installing.md",
     osdctl: "docs/osdctl.md",
     readme: "README.md",
     running: "docs/running.md",
