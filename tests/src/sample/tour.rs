@@ -15,7 +15,6 @@ pub fn tour(recorder: &Recorder) -> Result<()> {
     data(osd)?;
     records(osd)?;
     attributes(osd)?;
-    collections(osd)?;
     recorder.parking_osd().read(SMALL, 0, &mut [0; 5])?;
     recorder.open(|| {
         osd.capacity()?;
@@ -28,6 +27,7 @@ pub fn tour(recorder: &Recorder) -> Result<()> {
         }
         osd.policy_tag(security::Scope::Object(SMALL))
     })?;
+    collections(osd)?;
     osd.force_remove_partition(SMALL.partition)?;
     osd.format(None)
 }
