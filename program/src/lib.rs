@@ -4,8 +4,12 @@
 #![doc(hidden)]
 
 mod arguments;
+mod background;
 mod help;
 mod messages;
+mod streams;
 
-pub use arguments::{parse, try_parse};
-pub use messages::{fail, note, printable};
+pub use arguments::{gist, parse, path_in_variable, refuse_usage, try_parse};
+pub use background::{LaterMessages, detach, is_detached, report_ready};
+pub use messages::{fail, note, print, printable, printable_lines, say};
+pub use streams::{is_standard, is_standard_output, is_stream};

@@ -14,14 +14,35 @@ pub fn printable(bytes: &[u8]) -> String {
     text
 }
 
-/// Writes a line to standard error as it is. If that is closed, nobody is left to tell.
-pub fn note(message: impl Display) {
-    let _ = writeln!(io::stderr(), "{message}");
+/// As [`printable`], for text whose line breaks are its own.
+pub fn printable_lines(text: &str) -> String {
+    Vec::from_iter(text.trim_end().split('\n').map(|line| printable(line.as_bytes()))).join("\n")
 }
 
-/// Says why `program` fails, with the error's causes, on one printable line.
+/// Writes a line to standard output as it is. A reader that has seen enough is no failure.
+pub fn print(line: impl Display) -> io::Result<()> {
+    match writeln!(io::stdout(), "{line}") {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => {
+            Err(io::Error::new(error.kind(), format!("cannot write to standard output: {error}")))
+        }
+        _ => Ok(()),
+    }
+}
+
+/// Writes a line to standard error as it is. If that is closed, nobody is left to tell.
+pub fn note(message: impl Display) {
+    // In one piece, since other processes may be writing there too.
+    let _ = io::stderr().write_all(format!("{message}\n").as_bytes());
+}
+
+/// Writes a message of `program`, or an error with its causes, as one printable line.
+pub fn say(program: &str, message: impl Display) {
+    note(format_args!("{program}: {}", printable(format!("{message:#}").as_bytes())));
+}
+
+/// Says why `program` fails.
 pub fn fail(program: &str, error: impl Display) -> ExitCode {
-    note(format_args!("{program}: {}", printable(format!("{error:#}").as_bytes())));
+    say(program, error);
     ExitCode::FAILURE
 }
 
