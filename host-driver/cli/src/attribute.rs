@@ -1,7 +1,6 @@
 //! The names of attributes, and their values as people read and type them.
 
 use std::ffi::{OsStr, OsString};
-use std::fs::File;
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -13,10 +12,11 @@ use osd_initiator::protocol::attribute::{
 };
 use osd_initiator::protocol::text::{parse_number, parse_size};
 use osd_initiator::{AttributeId, Attributes, ObjectId, Osd};
+use osd_program::printable;
 use serde_json::{Value, json};
 
-use crate::output::{self, printable};
-use crate::usage;
+use crate::session::Session;
+use crate::{files, output, usage};
 
 /// What a value means. A number comes with its width in bytes.
 #[derive(Clone, Copy, PartialEq)]
@@ -38,6 +38,12 @@ enum Format {
 }
 
 use Format::*;
+
+impl Format {
+    fn is_number(self) -> bool {
+        !matches!(self, Free | Padded | PageName | Binary)
+    }
+}
 
 macro_rules! known {
     ($($module:ident { $($format:expr => $($name:ident)+;)* })*) => {
@@ -179,10 +185,15 @@ pub fn parse_u32(text: &str) -> Result<u32> {
 }
 
 /// Reads arguments that alternate between a name and a value.
-pub fn parse_pairs(words: &[OsString], kind: ObjectKind) -> Result<Vec<(AttributeId, Vec<u8>)>> {
+pub fn parse_pairs(
+    words: &[OsString],
+    kind: ObjectKind,
+    session: &mut Session,
+) -> Result<Vec<(AttributeId, Vec<u8>)>> {
     let (pairs, []) = words.as_chunks() else {
         return Err(usage("expected a value after each attribute"));
     };
+    session.check_count(pairs.len(), "attributes")?;
     let pair = |[name, value]: &[OsString; 2]| {
         let id = parse_name(name, kind)?;
         Ok((id, parse_value(id, value)?))
@@ -208,24 +219,27 @@ pub fn parse_literal(text: &[u8]) -> Option<Result<Vec<u8>>> {
 /// Reads a literal, `file:PATH`, or a value in the attribute's own format.
 pub fn parse_value(id: AttributeId, text: &OsStr) -> Result<Vec<u8>> {
     if let Some(path) = text.as_bytes().strip_prefix(b"file:") {
+        // A file of eight digits would pass for the bytes of a number.
+        if format(id).is_number() {
+            return Err(usage(format!("{} is a number, which file: cannot give", label(id))));
+        }
         return read_value(Path::new(OsStr::from_bytes(path)));
     }
     if attribute::is_secret(id.page) {
         return Err(usage("a function's parameters may be secret; give them as file:PATH"));
     }
     let value = parse_literal(text.as_bytes()).unwrap_or_else(|| match format(id) {
-        Free | Padded | PageName | Binary => Ok(text.as_bytes().to_vec()),
-        format => encode(format, &text.to_string_lossy()),
+        format if format.is_number() => encode(format, &text.to_string_lossy()),
+        _ => Ok(text.as_bytes().to_vec()),
     });
     value.map_err(|error| usage(format!("{} \"{}\": {error}", label(id), text.display())))
 }
 
 fn read_value(path: &Path) -> Result<Vec<u8>> {
-    let (most, mut value) = (attribute::MAX_VALUE, Vec::new());
-    File::open(path)
-        .and_then(|file| file.take(most as u64 + 1).read_to_end(&mut value))
-        .with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(value.len() <= most, "{} is longer than a value's {most} bytes", path.display());
+    let (most, name, mut value) = (attribute::MAX_VALUE, files::input_name(path), Vec::new());
+    let read = files::open_input(path)?.take(most as u64 + 1).read_to_end(&mut value);
+    read.with_context(|| format!("cannot read {name}"))?;
+    ensure!(value.len() <= most, "{name} is longer than a value's {most} bytes");
     Ok(value)
 }
 
@@ -298,7 +312,11 @@ pub fn summary(attributes: &Attributes) -> (Value, Vec<(String, String)>) {
     let (mut fields, mut rows) = (json!({}), Vec::new());
     for (id, value) in attributes.iter() {
         if let (Some(name), Some(title)) = (name(id), id.title()) {
-            fields[name.replace('-', "_")] = decoded(id, value);
+            let (key, decoded) = (name.replace('-', "_"), decoded(id, value));
+            match decoded.is_null() && !format(id).is_number() {
+                true => output::put_text(&mut fields, &key, value),
+                false => fields[key] = decoded,
+            }
             rows.push((title.to_owned(), shown(id, value)));
         }
     }

@@ -9,6 +9,7 @@ use osd_initiator::protocol::security::{Capability, Key, KeyPair};
 use osd_initiator::{Cause, Credential, MasterKey, ObjectId, Osd};
 use zeroize::Zeroizing;
 
+use crate::files;
 use crate::secrets::{self, Readers};
 
 const CREDENTIAL: &str = "osd-credential";
@@ -23,22 +24,15 @@ fn text(label: &str, fields: &[&[u8]]) -> Zeroizing<Vec<u8>> {
     text
 }
 
-/// Where the lines break does not matter, so a file survives mail and chat.
 fn fields<const N: usize>(path: &Path, label: &str) -> Result<Zeroizing<[u8; N]>> {
-    let (text, name) = (secrets::read_text(path)?, path.display());
-    let mut words = text.split_whitespace();
-    match words.next() {
-        Some(found) if found == label => {}
-        Some(CREDENTIAL) => bail!("{name} is a credential; give it with --credential"),
-        Some(MASTER_KEY) => bail!("{name} is a master key; give it with --keys"),
+    let name = files::input_name(path);
+    let bytes = secrets::read_labelled(path, |found| match found {
+        _ if found == label => Ok(()),
+        CREDENTIAL => bail!("{name} is a credential; give it with --credential"),
+        MASTER_KEY => bail!("{name} is a master key; give it with --keys"),
         _ => bail!("{name} does not begin with \"{label}\""),
-    }
-    let (mut digits, mut bytes) =
-        (Zeroizing::new(String::with_capacity(text.len())), Zeroizing::new([0; N]));
-    digits.extend(words);
-    let is_whole = hex::decode_to_slice(&*digits, &mut *bytes).is_ok();
-    ensure!(is_whole, "{name} is damaged: it must have {} hex digits", 2 * N);
-    Ok(bytes)
+    })?;
+    bytes.with_context(|| format!("{name} is damaged: it must have {} hex digits", 2 * N))
 }
 
 fn take<const N: usize>(bytes: &mut &[u8]) -> [u8; N] {
@@ -54,17 +48,10 @@ pub fn read(path: &Path) -> Result<Credential> {
     Ok(Credential { capability, system: take(rest), key: Key::new(take(rest)) })
 }
 
-/// It replaces an earlier credential, but no other file.
 pub fn write(path: &Path, credential: &Credential) -> Result<()> {
     let Credential { capability, system, key } = credential;
     let text = text(CREDENTIAL, &[capability.bytes(), system, key.expose()]);
-    if crate::files::is_standard(path) {
-        return Ok(std::io::Write::write_all(&mut std::io::stdout(), &text)?);
-    }
-    match path.is_file() && read(path).is_ok() {
-        true => secrets::replace(path, &text, Readers::Owner),
-        false => secrets::create(path, &text, Readers::Owner),
-    }
+    secrets::save(path, &text, Readers::Owner, || read(path).is_ok())
 }
 
 /// A new master key is saved beside the file before it takes effect, and takes the file's place
@@ -136,10 +123,8 @@ impl KeyFile {
     /// Gives the device a new master key. The connection holds the `old` one, if there is one.
     pub fn renew(&self, osd: &mut Osd, old: Option<&MasterKey>) -> Result<MasterKey> {
         let is_file = old.is_none() || self.path.is_file();
-        ensure!(
-            is_file && !crate::files::is_standard(&self.path),
-            "a new master key needs a regular file"
-        );
+        let is_stream = osd_program::is_standard(&self.path) || files::is_descriptor(&self.path);
+        ensure!(is_file && !is_stream, "a new master key needs a regular file");
         let master = osd.set_master_key(old, |master| {
             let saved = secrets::replace(&self.next, &master_text(master), Readers::Owner);
             saved.map_err(|error| std::io::Error::other(format!("{error:#}")))

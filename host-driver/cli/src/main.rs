@@ -1,5 +1,8 @@
 //! `osdctl`, the command-line client for the OSD.
 
+#![forbid(unsafe_code)]
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod address;
 mod attribute;
 mod commands;
@@ -12,17 +15,21 @@ mod ranges;
 mod secrets;
 mod session;
 mod svg;
+mod text;
 
 use std::process::ExitCode;
-use std::{fmt, io};
+use std::{env, fmt};
 
 use clap::Parser;
 use osd_initiator::Cause;
 use serde_json::json;
 
 use crate::commands::Command;
-use crate::output::{Output, note, printable};
+use crate::output::Output;
 use crate::session::{DeviceOptions, Session};
+
+/// The bytes that are shown from each end of a message. It may repeat a line of any length.
+const MESSAGE_END: usize = 1000;
 
 /// Stores, reads and inspects objects on an object storage device.
 #[derive(Parser)]
@@ -59,7 +66,11 @@ fn usage(message: impl fmt::Display) -> anyhow::Error {
 }
 
 fn main() -> ExitCode {
-    let Arguments { device, json, command } = Arguments::parse();
+    let Arguments { device, json, command } = match osd_program::try_parse() {
+        Ok(arguments) => arguments,
+        Err(error) if asks_for_json() => return complain(&usage(osd_program::gist(&error)), true),
+        Err(error) => osd_program::refuse_usage(&error),
+    };
     let mut session = Session::new(device);
     let mut out = Output::new(json);
     let result = command.run(&mut session, &mut out).and_then(|report| {
@@ -70,37 +81,36 @@ fn main() -> ExitCode {
     let flushed = out.flush();
     match result.and(flushed) {
         Ok(()) => ExitCode::SUCCESS,
-        Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
-        Err(error) => {
-            complain(&error, json);
-            ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
-        }
+        Err(error) if output::is_reader_gone(&error) => ExitCode::SUCCESS,
+        Err(error) => complain(&error, json),
     }
 }
 
-/// Whoever reads our output has all that they want.
-fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    let stream = match error.downcast_ref() {
-        Some(osd_initiator::Error::Stream(error)) => Some(error),
-        _ => error.downcast_ref::<io::Error>(),
-    };
-    stream.is_some_and(|error| error.kind() == io::ErrorKind::BrokenPipe)
+/// For a command line that cannot be parsed.
+fn asks_for_json() -> bool {
+    env::args_os().take_while(|word| word != "--").any(|word| word == "--json")
 }
 
-fn complain(error: &anyhow::Error, json: bool) {
+fn complain(error: &anyhow::Error, json: bool) -> ExitCode {
     let cause = error.downcast_ref().and_then(osd_initiator::Error::cause);
     let hint = match cause {
         Some(Cause::CredentialRequired) => "; give --credential or --keys",
         Some(Cause::UntrustedVendor) => "; see `osdctl fn trust`",
         _ => "",
     };
-    let message = format!("{error:#}{hint}");
+    let mut message = format!("{error:#}{hint}");
+    if message.len() > 3 * MESSAGE_END {
+        let [start, end] =
+            [MESSAGE_END, message.len() - MESSAGE_END].map(|at| message.floor_char_boundary(at));
+        message.replace_range(start..end, " ... ");
+    }
     if json {
         let cause = cause.map(|cause| format!("{cause:?}"));
-        note(output::ascii(&json!({ "error": message, "cause": cause })));
+        osd_program::note(output::ascii(&json!({ "error": message, "cause": cause })));
     } else {
-        note(format_args!("osdctl: {}", printable(message.as_bytes())));
+        osd_program::say("osdctl", message);
     }
+    ExitCode::from(if error.is::<Usage>() { 2 } else { 1 })
 }
 
 #[cfg(test)]

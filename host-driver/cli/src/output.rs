@@ -1,14 +1,15 @@
 //! Standard output, as text or JSON. Whatever comes from a device stays text in both.
 
-use std::fmt::{Display, Write as _};
+use std::fmt::{self, Display, Write as _};
 use std::io::{self, BufWriter, StdoutLock, Write};
 use std::time::{Duration, UNIX_EPOCH};
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use indicatif::BinaryBytes;
+use osd_program::{note, say};
 use serde_json::{Value, json};
 
-const CANNOT_WRITE: &str = "cannot write to standard output";
+pub const STANDARD_OUTPUT: &str = "standard output";
 /// The last millisecond of the year 9999, where RFC 3339 ends.
 const LATEST_TIME: u64 = 253_402_300_799_999;
 
@@ -46,7 +47,7 @@ impl Output {
         match report.json {
             Some(json) if self.json => self.print(format_args!("{}\n", ascii(&json))),
             _ if report.text.is_empty() => Ok(()),
-            _ => self.print(format_args!("{}\n", report.text.trim_end())),
+            _ => self.print(format_args!("{}\n", report.text.trim_end_matches('\n'))),
         }
     }
 
@@ -58,38 +59,110 @@ impl Output {
         json: impl Fn(&T) -> Value,
         text: impl Fn(&T) -> String,
     ) -> Result<Report> {
-        let mut first = true;
+        let mut list = self.begin_list(heading);
         for item in items {
             let item = item?;
-            if self.json {
-                let opening = if first { "[" } else { ",\n " };
-                self.print(format_args!("{opening}{}", ascii(&json(&item))))?;
-            } else {
-                if first && !heading.is_empty() {
-                    self.print(format_args!("{}\n", heading.trim_end()))?;
-                }
-                self.print(format_args!("{}\n", text(&item).trim_end()))?;
-            }
-            first = false;
+            list.push(|| json(&item), || text(&item))?;
         }
-        if self.json {
-            self.print(if first { "[]\n" } else { "]\n" })?;
+        list.end()
+    }
+
+    /// As [`Self::list`], for items that no one iterator gives.
+    pub fn begin_list<'a>(&'a mut self, heading: &'a str) -> List<'a> {
+        List { out: self, heading, is_empty: true }
+    }
+
+    /// Tells the user something that is no failure, on standard error.
+    pub fn note(&self, message: impl Display) {
+        match self.json {
+            true => note(ascii(&json!({ "note": message.to_string() }))),
+            false => say("osdctl", message),
         }
-        Ok(Report::NONE)
     }
 
     pub fn flush(&mut self) -> Result<()> {
-        self.out.flush().context(CANNOT_WRITE)
+        to_standard_output(self.out.flush())
     }
 
     fn print(&mut self, text: impl Display) -> Result<()> {
-        write!(self.out, "{text}").context(CANNOT_WRITE)
+        to_standard_output(write!(self.out, "{text}"))
     }
 }
 
-/// Writes a line to standard error. If that is closed, nobody is left to tell.
-pub fn note(message: impl Display) {
-    let _ = writeln!(io::stderr(), "{message}");
+pub struct List<'a> {
+    out: &'a mut Output,
+    heading: &'a str,
+    is_empty: bool,
+}
+
+impl List<'_> {
+    pub fn push(
+        &mut self,
+        json: impl FnOnce() -> Value,
+        text: impl FnOnce() -> String,
+    ) -> Result<()> {
+        let is_first = std::mem::take(&mut self.is_empty);
+        if self.out.json {
+            let opening = if is_first { "[" } else { ",\n " };
+            return self.out.print(format_args!("{opening}{}", ascii(&json())));
+        }
+        if is_first && !self.heading.is_empty() {
+            self.out.print(format_args!("{}\n", self.heading.trim_end()))?;
+        }
+        self.out.print(format_args!("{}\n", text().trim_end()))
+    }
+
+    pub fn end(self) -> Result<Report> {
+        if self.out.json {
+            self.out.print(if self.is_empty { "[]\n" } else { "]\n" })?;
+        }
+        Ok(Report::NONE)
+    }
+}
+
+/// Writes to standard output, for a command that has no [`Report`].
+pub fn write_bytes(bytes: &[u8]) -> Result<()> {
+    to_standard_output(io::stdout().write_all(bytes).and_then(|()| io::stdout().flush()))
+}
+
+fn to_standard_output(written: io::Result<()>) -> Result<()> {
+    Ok(written.map_err(|error| cannot_write(STANDARD_OUTPUT, error))?)
+}
+
+/// Whoever reads our output has all that they want. Any other broken pipe is a failure.
+#[derive(Debug)]
+struct ReaderGone;
+
+impl Display for ReaderGone {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("the reader has gone")
+    }
+}
+
+impl std::error::Error for ReaderGone {}
+
+/// The error for a failed write of a command's output.
+pub fn cannot_write(name: impl Display, error: io::Error) -> io::Error {
+    match error.kind() {
+        kind @ io::ErrorKind::BrokenPipe => io::Error::new(kind, ReaderGone),
+        kind => io::Error::new(kind, format!("cannot write {name}: {error}")),
+    }
+}
+
+pub fn is_reader_gone(error: &anyhow::Error) -> bool {
+    let stream = match error.downcast_ref() {
+        Some(osd_initiator::Error::Stream(error)) => Some(error),
+        _ => error.downcast_ref::<io::Error>(),
+    };
+    stream.and_then(io::Error::get_ref).is_some_and(|inner| inner.is::<ReaderGone>())
+}
+
+/// Sets a field to text, or if `bytes` are not UTF-8, to null with their hex in `KEY_hex`.
+pub fn put_text(fields: &mut Value, key: &str, bytes: &[u8]) {
+    fields[key] = json!(str::from_utf8(bytes).ok());
+    if fields[key].is_null() {
+        fields[format!("{key}_hex")] = json!(hex::encode(bytes));
+    }
 }
 
 /// JSON in printable ASCII: `serde_json` lets through controls that a terminal obeys.
@@ -104,22 +177,12 @@ pub fn ascii(json: &Value) -> String {
     text
 }
 
-/// Escapes control characters, invisible ones and bytes that are not UTF-8.
-pub fn printable(bytes: &[u8]) -> String {
-    let mut text = String::new();
-    for chunk in bytes.utf8_chunks() {
-        text += &chunk.valid().escape_debug().to_string().replace("\\\"", "\"").replace("\\'", "'");
-        text += &chunk.invalid().escape_ascii().to_string();
-    }
-    text
-}
-
 /// Lines of a label and a value, with the values in one column.
 pub fn aligned(rows: impl IntoIterator<Item = (impl AsRef<str>, String)>) -> String {
     let rows: Vec<_> = rows.into_iter().collect();
     let width = rows.iter().map(|(label, _)| label.as_ref().len()).max().unwrap_or(0);
     let line = |(label, value): &(_, _)| format!("{:width$}  {value}", AsRef::<str>::as_ref(label));
-    rows.iter().map(line).collect::<Vec<_>>().join("\n")
+    rows.iter().map(|row| line(row).trim_end().to_owned()).collect::<Vec<_>>().join("\n")
 }
 
 /// The exact number, and a rounded one that is easier to read.
@@ -152,13 +215,6 @@ pub fn wide(count: u128) -> Value {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn only_harmless_text_is_left_as_it_is() {
-        assert_eq!(printable("Zoë's \"日記\"".as_bytes()), "Zoë's \"日記\"");
-        assert_eq!(printable("\x1b[2J\n\u{9b}\u{202e}".as_bytes()), r"\u{1b}[2J\n\u{9b}\u{202e}");
-        assert_eq!(printable(b"a\xff\\xff"), r"a\xff\\xff");
-    }
 
     #[test]
     fn json_is_ascii_and_keeps_its_meaning() {

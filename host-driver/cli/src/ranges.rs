@@ -61,17 +61,13 @@ impl Layout {
         }
     }
 
-    pub fn reads_standard_input(&self) -> bool {
-        self.ranges_file.as_deref().is_some_and(crate::files::is_standard)
-    }
-
     /// The ranges, moved up by `offset`; `None` if the transfer is a plain one.
     pub fn shape(&self, offset: u64, session: &Session) -> Result<Option<Shape>> {
         if let (Some(stride), Some(segment)) = (self.stride, self.segment) {
             return Ok(Some(Shape::Strided { start: offset, stride, segment }));
         }
         let ranges = match &self.ranges_file {
-            Some(path) => lines::parse(path, session, range)?.into_iter().map(|l| l.1).collect(),
+            Some(path) => lines::parse(path, session, |_, line| range(line))?,
             None if self.ranges.is_empty() => return Ok(None),
             None => self.ranges.clone(),
         };
@@ -174,8 +170,8 @@ pub fn nonzero_size(text: &str) -> Result<u64> {
 fn range(text: &str) -> Result<Range<u64>> {
     let separates = |c: char| c.is_whitespace() || ":,;".contains(c);
     let uncommented = text.split('#').next().unwrap_or(text);
-    let fields: Vec<_> = uncommented.split(separates).filter(|field| !field.is_empty()).collect();
-    let [offset, length] = fields[..] else {
+    let mut fields = uncommented.split(separates).filter(|field| !field.is_empty());
+    let (Some(offset), Some(length), None) = (fields.next(), fields.next(), fields.next()) else {
         bail!("expected an offset and a length, such as 4K:512, but found \"{text}\"");
     };
     let size = |field: &str| {

@@ -1,15 +1,18 @@
 //! Files that hold keys. They are written whole or not at all, and no message repeats their text.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File};
 use std::io::{self, Read, Write};
-use std::os::unix::fs::PermissionsExt;
+use std::os::unix::fs::FileTypeExt;
 use std::path::Path;
 
 use anyhow::{Context, Result, bail, ensure};
-use tempfile::{NamedTempFile, PersistError};
+use osd_program::is_standard_output;
+use tempfile::{PathPersistError, TempPath};
 use zeroize::Zeroizing;
 
-use crate::files::is_standard;
+use crate::files::{self, input_name};
+use crate::output::{self, cannot_write};
+use crate::text;
 
 const MAX_TEXT: usize = 64 << 10;
 const SECRET_KEY: &str = "osd-function-secret-key";
@@ -25,7 +28,7 @@ pub enum Readers {
 
 /// Writes a file, unless anything has that name.
 pub fn create(path: &Path, contents: &[u8], readers: Readers) -> Result<()> {
-    match write(path, contents, readers, NamedTempFile::persist_noclobber) {
+    match write(path, contents, readers, TempPath::persist_noclobber) {
         Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
             bail!("{} exists, and is not overwritten", path.display())
         }
@@ -35,76 +38,81 @@ pub fn create(path: &Path, contents: &[u8], readers: Readers) -> Result<()> {
 
 /// Writes a file in place of the old one, if any, or of what a symbolic link leads to.
 pub fn replace(path: &Path, contents: &[u8], readers: Readers) -> Result<()> {
-    let target = fs::canonicalize(path).unwrap_or_else(|_| path.into());
-    let is_special = fs::metadata(&target).is_ok_and(|old| !old.is_file());
-    ensure!(!is_special, "{} is not a regular file", path.display());
-    write(&target, contents, readers, NamedTempFile::persist)
+    let is_special = |target: &Path| fs::metadata(target).is_ok_and(|old| !old.is_file());
+    let target = files::follow_links(path).filter(|target| !is_special(target));
+    let target = target.with_context(|| format!("{} is not a regular file", path.display()))?;
+    write(&target, contents, readers, TempPath::persist)
         .with_context(|| format!("cannot write {}", path.display()))
+}
+
+/// Writes to a stream, to a new file, or in place of one that is empty or `is_same_kind`. So a
+/// slip of the hand costs no key and no image.
+pub fn save(
+    path: &Path,
+    contents: &[u8],
+    readers: Readers,
+    is_same_kind: impl FnOnce() -> bool,
+) -> Result<()> {
+    if is_standard_output(path) {
+        return output::write_bytes(contents);
+    }
+    let Ok(old) = fs::metadata(path) else { return create(path, contents, readers) };
+    let kind = old.file_type();
+    if kind.is_fifo() || kind.is_char_device() || kind.is_file() && files::is_descriptor(path) {
+        let stream = File::options().append(true).open(path);
+        let written = stream.and_then(|mut stream| stream.write_all(contents));
+        Ok(written.map_err(|error| cannot_write(path.display(), error))?)
+    } else if kind.is_file() && (old.len() == 0 || is_same_kind()) {
+        replace(path, contents, readers)
+    } else {
+        create(path, contents, readers)
+    }
 }
 
 fn write<'a>(
     path: &'a Path,
     contents: &[u8],
     readers: Readers,
-    rename: impl FnOnce(NamedTempFile, &'a Path) -> Result<File, PersistError>,
+    rename: impl FnOnce(TempPath, &'a Path) -> Result<(), PathPersistError>,
 ) -> io::Result<()> {
-    let absolute = std::path::absolute(path)?;
-    let folder = absolute.parent().unwrap_or(&absolute);
-    let directory = File::open(folder)?;
-    let mut file = tempfile::Builder::new()
-        .prefix(".osdctl-")
-        .permissions(Permissions::from_mode(readers as u32))
-        .tempfile_in(folder)?;
+    let folder = File::open(files::folder_of(path))?;
+    let (mut file, temporary) = files::temporary_beside(path, readers as u32)?;
     file.write_all(contents)?;
-    file.as_file().sync_all()?;
-    rename(file, path)?;
-    directory.sync_all()
-}
-
-/// A file, or for `-` standard input.
-pub fn open(path: &Path) -> Result<File> {
-    let file = match is_standard(path) {
-        true => std::os::fd::AsFd::as_fd(&io::stdin()).try_clone_to_owned().map(File::from),
-        false => File::open(path),
-    };
-    file.with_context(|| format!("cannot open {}", path.display()))
+    file.sync_all()?;
+    rename(temporary, path)?;
+    folder.sync_all()
 }
 
 /// All of a file that has at most `limit` bytes.
 pub fn read(path: &Path, limit: usize) -> Result<Zeroizing<Vec<u8>>> {
     // A vector that grew would leave copies behind.
     let mut bytes = Zeroizing::new(Vec::with_capacity(limit + 2));
-    let read = open(path)?.take(limit as u64 + 1).read_to_end(&mut bytes);
-    read.with_context(|| format!("cannot read {}", path.display()))?;
-    ensure!(bytes.len() <= limit, "{} has more than {limit} bytes", path.display());
+    let read = files::open_input(path)?.take(limit as u64 + 1).read_to_end(&mut bytes);
+    read.with_context(|| format!("cannot read {}", input_name(path)))?;
+    ensure!(bytes.len() <= limit, "{} has more than {limit} bytes", input_name(path));
     Ok(bytes)
 }
 
-/// UTF-8, or UTF-16 with a byte-order mark, as trimmed text whose lines end in LF.
+/// The text of a file, trimmed.
 pub fn read_text(path: &Path) -> Result<Zeroizing<String>> {
-    let bytes = read(path, MAX_TEXT)?;
-    let mut text = Zeroizing::new(String::with_capacity(2 * bytes.len()));
-    let mut previous = '\n';
-    let mut push = |character: char| {
-        match (std::mem::replace(&mut previous, character), character) {
-            ('\r', '\n') | (_, '\u{feff}') => {}
-            (_, '\r') => text.push('\n'),
-            _ => text.push(character),
-        }
-        character != '\0'
-    };
-    let mut push_utf16 = |unit: fn([u8; 2]) -> u16| {
-        let (pairs, odd) = bytes.as_chunks();
-        let mut characters = char::decode_utf16(pairs.iter().copied().map(unit));
-        odd.is_empty() && characters.all(|character| character.is_ok_and(&mut push))
-    };
-    let is_text = match bytes[..] {
-        [0xff, 0xfe, ..] => push_utf16(u16::from_le_bytes),
-        [0xfe, 0xff, ..] => push_utf16(u16::from_be_bytes),
-        _ => str::from_utf8(&bytes).is_ok_and(|text| text.chars().all(push)),
-    };
-    ensure!(is_text, "{} is not UTF-8 text", path.display());
+    let text = Zeroizing::new(text::decode(&read(path, MAX_TEXT)?));
+    ensure!(!text.contains(text::NOT_TEXT), "{} is not UTF-8 text", input_name(path));
     Ok(Zeroizing::new(text.trim().to_owned()))
+}
+
+/// The bytes in a file of a label and hex digits, unless those are damaged. Where its lines break
+/// does not matter, so a file survives mail and chat.
+pub fn read_labelled<const N: usize>(
+    path: &Path,
+    check_label: impl FnOnce(&str) -> Result<()>,
+) -> Result<Option<Zeroizing<[u8; N]>>> {
+    let text = read_text(path)?;
+    let mut words = text.split_whitespace();
+    check_label(words.next().with_context(|| format!("{} is empty", input_name(path)))?)?;
+    let mut digits = Zeroizing::new(String::with_capacity(text.len()));
+    digits.extend(words);
+    let mut bytes = Zeroizing::new([0; N]);
+    Ok(hex::decode_to_slice(&*digits, &mut *bytes).is_ok().then_some(bytes))
 }
 
 /// Writes a signing key to `path` and its public key to `public_path`, or neither.
@@ -125,21 +133,17 @@ pub fn read_secret_key(path: &Path) -> Result<Zeroizing<[u8; 32]>> {
 
 pub fn read_public_key(path: &Path) -> Result<[u8; 32]> {
     let key = *read_key(path, PUBLIC_KEY)?;
-    ensure!(osd_runtime::is_public_key(&key), "the key in {} is damaged", path.display());
+    ensure!(osd_runtime::is_public_key(&key), "the key in {} is damaged", input_name(path));
     Ok(key)
 }
 
 fn read_key(path: &Path, label: &str) -> Result<Zeroizing<[u8; 32]>> {
-    let (text, name) = (read_text(path)?, path.display());
-    let mut key = Zeroizing::new([0; 32]);
-    match text.split_once(char::is_whitespace) {
-        Some((found, digits)) if found == label => {
-            let is_whole = hex::decode_to_slice(digits.trim(), &mut *key).is_ok();
-            ensure!(is_whole, "the key in {name} is not 64 hex digits");
-            Ok(key)
-        }
-        Some((SECRET_KEY, _)) => bail!("{name} is a secret key; give its .pub file"),
-        Some((PUBLIC_KEY, _)) => bail!("{name} is a public key; signing takes the secret one"),
+    let name = input_name(path);
+    let key = read_labelled(path, |found| match found {
+        _ if found == label => Ok(()),
+        SECRET_KEY => bail!("{name} is a secret key; give its .pub file"),
+        PUBLIC_KEY => bail!("{name} is a public key; signing takes the secret one"),
         _ => bail!("{name} is no key from `osdctl fn keygen`"),
-    }
+    })?;
+    key.with_context(|| format!("the key in {name} is not 64 hex digits"))
 }

@@ -1,12 +1,12 @@
 //! The device that a run of the program works on.
 
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, ValueEnum};
 use osd_initiator::{Error, Options, Osd, Timestamps};
+use osd_program::path_in_variable;
 
 use crate::credentials::{self, KeyFile};
 
@@ -16,16 +16,17 @@ pub const GLOBAL: &str = "Global options";
 #[derive(Args)]
 #[command(next_help_heading = GLOBAL)]
 pub struct DeviceOptions {
-    /// A daemon's socket, /dev/sgN, pci:ADDRESS, serial:PATH or an image [default: the only OSD on
-    /// the SCSI bus]
-    #[arg(short, long, global = true, env = "OSD_DEVICE")]
-    device: Option<OsString>,
-    /// Sign commands with a credential from `grant`
-    #[arg(long, global = true, value_name = "FILE", env = "OSD_CREDENTIAL")]
-    credential: Option<OsString>,
-    /// Sign commands with the master key from `secure`, unless a credential is given
-    #[arg(long, global = true, value_name = "FILE", env = "OSD_KEYS")]
-    keys: Option<OsString>,
+    /// A daemon's socket, /dev/sgN, pci:ADDRESS, serial:PATH or an image [default: $OSD_DEVICE,
+    /// else the only OSD on the SCSI bus]
+    #[arg(short, long, global = true)]
+    device: Option<PathBuf>,
+    /// Sign commands with a credential from `grant` [default: $OSD_CREDENTIAL]
+    #[arg(long, global = true, value_name = "FILE")]
+    credential: Option<PathBuf>,
+    /// Sign commands with the master key from `secure`, unless a credential is given [default:
+    /// $OSD_KEYS]
+    #[arg(long, global = true, value_name = "FILE")]
+    keys: Option<PathBuf>,
     /// Seconds to wait for a command; checks, copies and queries get 60 times as long
     #[arg(long, global = true, value_name = "SECONDS", default_value_t = 30,
         value_parser = clap::value_parser!(u32).range(1..))]
@@ -42,11 +43,6 @@ enum When {
     Never,
 }
 
-/// An empty variable names nothing.
-fn named(path: &Option<OsString>) -> Option<&Path> {
-    path.as_deref().filter(|path| !path.is_empty()).map(Path::new)
-}
-
 /// Opens the device when it is first needed, so that wrong usage is reported without one.
 pub struct Session {
     given: DeviceOptions,
@@ -55,12 +51,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new(given: DeviceOptions) -> Self {
+    pub fn new(mut given: DeviceOptions) -> Self {
+        given.device = given.device.or_else(|| path_in_variable("OSD_DEVICE"));
+        given.credential = given.credential.or_else(|| path_in_variable("OSD_CREDENTIAL"));
+        given.keys = given.keys.or_else(|| path_in_variable("OSD_KEYS"));
         Self { given, osd: None, changed: false }
     }
 
     pub fn path(&self) -> Result<PathBuf> {
-        match named(&self.given.device) {
+        match &self.given.device {
             Some(path) => Ok(path.into()),
             None => osd_initiator::discover().context("name a device with -d or $OSD_DEVICE"),
         }
@@ -80,11 +79,11 @@ impl Session {
 
     /// The master key's file, if one was named.
     pub fn key_file(&self) -> Option<KeyFile> {
-        named(&self.given.keys).map(KeyFile::new)
+        self.given.keys.as_deref().map(KeyFile::new)
     }
 
     fn connect(&self) -> Result<Osd> {
-        let credential = named(&self.given.credential).map(credentials::read).transpose()?;
+        let credential = self.given.credential.as_deref().map(credentials::read).transpose()?;
         let mut osd = Osd::open_with(self.path()?, self.options())?;
         match (credential, self.key_file()) {
             (Some(credential), _) => osd.set_credential(Some(credential))?,
@@ -113,6 +112,15 @@ impl Session {
     pub fn change(&mut self) -> Result<&mut Osd> {
         self.changed = true;
         self.osd()
+    }
+
+    /// Refuses more `items` than a list in a command holds, before any file of theirs is read.
+    pub fn check_count(&mut self, count: usize, items: &str) -> Result<()> {
+        if count > 1 {
+            let most = self.osd()?.limits().max_attributes;
+            ensure!(count <= most, "too many {items} for one command (the limit is {most})");
+        }
+        Ok(())
     }
 
     /// Opens the device in a way of the caller's. An image's lock is released first.

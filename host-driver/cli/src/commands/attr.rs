@@ -103,7 +103,8 @@ impl Attr {
             }
             Self::Set { target, pairs } => {
                 let kind = kind_of(session.osd()?, target)?;
-                set(session, target, &attribute::parse_pairs(&pairs, kind)?)
+                let values = attribute::parse_pairs(&pairs, kind, session)?;
+                set(session, target, &values)
             }
             Self::Unset { target, names } => {
                 let kind = kind_of(session.osd()?, target)?;

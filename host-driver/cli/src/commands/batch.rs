@@ -3,17 +3,21 @@
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, anyhow, ensure};
+use anyhow::{Result, anyhow, bail, ensure};
 use clap::{Args, Parser};
 use osd_initiator::protocol::record::Scope;
-use osd_initiator::{Answer, Cause};
+use osd_initiator::{Answer, Cause, Error, Limits, Sense};
+use osd_program::printable;
 use serde_json::{Value, json};
 
 use super::record::{self, Read, Reset, Write};
-use crate::files::{self, Source};
-use crate::output::{Report, counted, printable};
+use crate::files::Source;
+use crate::output::{Report, counted};
 use crate::session::Session;
 use crate::{attribute, lines};
+
+/// More than any operation has.
+const MAX_WORDS: usize = 32;
 
 /// Run reads, writes and resets in one container, all or none
 ///
@@ -42,10 +46,11 @@ enum Kind {
 
 impl Batch {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let limit = session.osd()?.limits().max_data as u64;
-        let mut builder =
-            Builder { batch: osd_initiator::Batch::new(), container: None, limit, bytes: 0 };
-        let lines = lines::parse(&self.file, session, |line| builder.add(line, session))?;
+        let (limits, batch) = (session.osd()?.limits(), osd_initiator::Batch::new());
+        let mut builder = Builder { batch, container: None, limits, operations: 0, bytes: 0 };
+        let lines = lines::parse(&self.file, session, |number, line| {
+            Ok((number, builder.add(line, session)?))
+        })?;
 
         let only_reads = lines.iter().all(|(_, kind)| matches!(kind, Kind::Read));
         let osd = if only_reads { session.osd()? } else { session.change()? };
@@ -70,15 +75,19 @@ impl Batch {
 struct Builder {
     batch: osd_initiator::Batch,
     container: Option<u64>,
-    /// The most data in a batch, and the data so far.
-    limit: u64,
+    limits: Limits,
+    operations: usize,
     bytes: u64,
 }
 
 impl Builder {
     fn add(&mut self, line: &str, session: &Session) -> Result<Kind> {
-        let words = shlex::split(line).context("a quote is not closed")?;
-        let (container, kind) = match Line::try_parse_from(words).map_err(brief)? {
+        self.operations += 1;
+        if self.operations > self.limits.max_batch {
+            let sense = Sense::new(Cause::BatchTooLarge).with_detail(self.limits.max_batch as u64);
+            return Err(Error::from(sense).into());
+        }
+        let (container, kind) = match Line::try_parse_from(words(line)?).map_err(brief)? {
             Line::Read(read) => {
                 let (container, records, condition) = read.parts()?;
                 self.batch.read(records, condition);
@@ -105,14 +114,13 @@ impl Builder {
     }
 
     fn data(&mut self, given: &Path, session: &Session) -> Result<Vec<u8>> {
-        ensure!(!files::is_standard(given), "a batch takes no data from standard input");
+        let limit = self.limits.max_data as u64;
         let text = given.as_os_str().as_bytes();
         let data = attribute::parse_literal(text).unwrap_or_else(|| {
             let path = std::ffi::OsStr::from_bytes(text.strip_prefix(b"file:").unwrap_or(text));
-            Source::open(path.as_ref(), session)?.next(self.limit + 1)
+            Source::open(path.as_ref(), session)?.next(limit + 1)
         })?;
         self.bytes += data.len() as u64;
-        let limit = self.limit;
         ensure!(
             self.bytes <= limit,
             "the data does not fit one batch (the limit is {limit} bytes)"
@@ -121,14 +129,23 @@ impl Builder {
     }
 }
 
+fn words(line: &str) -> Result<Vec<String>> {
+    let mut lexer = shlex::Shlex::new(line);
+    let words: Vec<_> = lexer.by_ref().take(MAX_WORDS + 1).collect();
+    ensure!(words.len() <= MAX_WORDS, "too many words for one operation");
+    match lexer.had_error {
+        true if line.ends_with('\\') => bail!("the line ends in a backslash"),
+        true => bail!("a quote is not closed"),
+        false => Ok(words),
+    }
+}
+
 /// The parser's complaint, without its advice on a command line that this is not.
 fn brief(error: clap::Error) -> anyhow::Error {
-    if error.kind() == clap::error::ErrorKind::InvalidSubcommand {
-        return anyhow!("expected read, write or reset");
+    match error.kind() {
+        clap::error::ErrorKind::InvalidSubcommand => anyhow!("expected read, write or reset"),
+        _ => anyhow!(osd_program::gist(&error)),
     }
-    let text = error.to_string();
-    let complaint = text.trim_start_matches("error: ").split("\n\n").next().unwrap_or(&text);
-    anyhow!("{}", complaint.split_whitespace().collect::<Vec<_>>().join(" "))
 }
 
 fn describe(kind: Kind, answer: &Answer) -> (Value, String) {

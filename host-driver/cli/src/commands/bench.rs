@@ -66,6 +66,10 @@ impl Bench {
             return Err(usage("--size must be from 1 to --span"));
         }
         let osd = session.change()?;
+        // A credential for one partition may not ask.
+        if let Ok(free) = osd.capacity().map(|capacity| capacity.free()) {
+            ensure!(self.span <= free, "--span is more than the {free} bytes that are free");
+        }
         let partition = self.partition.map_or_else(|| osd.create_partition(0), Ok)?;
         let id = osd.create(ObjectId::partition(partition));
         let report = id.map_err(Into::into).and_then(|id| {

@@ -137,7 +137,7 @@ impl Collection {
                 given.collection
             }
             Self::Set { of, pairs } => {
-                let values = parse_pairs(&pairs, ObjectKind::User)?;
+                let values = parse_pairs(&pairs, ObjectKind::User, session)?;
                 session.change()?.set_member_attributes(of.id, &attribute::borrowed(&values))?;
                 of.id
             }
@@ -205,7 +205,7 @@ type Bounds = (AttributeId, Vec<u8>, Vec<u8>);
 
 impl Query {
     pub fn run(self, session: &mut Session, out: &mut Output) -> Result<Report> {
-        let bounds = self.bounds()?;
+        let bounds = self.bounds(session)?;
         let criteria = bounds.iter().map(|(id, minimum, maximum)| Criterion {
             attribute: *id,
             minimum,
@@ -223,21 +223,25 @@ impl Query {
         out.list("", ids, |id| labelled(*id, json!({})), ObjectId::to_string)
     }
 
-    fn bounds(&self) -> Result<Vec<Bounds>> {
-        let criterion = |name, minimum: Option<&OsString>, maximum| {
+    fn bounds(&self, session: &mut Session) -> Result<Vec<Bounds>> {
+        let criterion = |name, minimum: Option<&OsString>, maximum: Option<&OsString>| {
             let id = parse_name(name, ObjectKind::User)?;
             let bound = |text: Option<&OsString>| match text.map(|text| parse_value(id, text)) {
                 // On the wire that is no bound, and would match everything.
                 Some(Ok(value)) if value.is_empty() => Err(usage("a bound cannot be empty")),
                 value => value.unwrap_or(Ok(Vec::new())),
             };
-            Ok((id, bound(minimum)?, bound(maximum)?))
+            let least = bound(minimum)?;
+            // A pipe gives its value only once.
+            let most = if maximum == minimum { least.clone() } else { bound(maximum)? };
+            Ok((id, least, most))
         };
         let given = (self.equal.chunks(2).map(|c| (&c[0], c.get(1), c.get(1))))
             .chain(self.min.chunks(2).map(|c| (&c[0], c.get(1), None)))
             .chain(self.max.chunks(2).map(|c| (&c[0], None, c.get(1))))
             .chain(self.between.chunks(3).map(|c| (&c[0], c.get(1), c.get(2))))
             .chain(self.has.iter().map(|name| (name, None, None)));
+        session.check_count(given.clone().count(), "criteria")?;
         given.map(|(name, minimum, maximum)| criterion(name, minimum, maximum)).collect()
     }
 }

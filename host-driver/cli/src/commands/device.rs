@@ -14,9 +14,10 @@ use osd_initiator::protocol::attribute::root;
 use osd_initiator::protocol::record::Level;
 use osd_initiator::protocol::text::parse_size;
 use osd_initiator::{Error, Flush as Part, Media, ObjectId, Osd, Wear};
+use osd_program::printable;
 use serde_json::json;
 
-use crate::output::{Output, Report, aligned, counted, printable, size};
+use crate::output::{Output, Report, aligned, counted, size};
 use crate::progress::Progress;
 use crate::ranges::nonzero_size;
 use crate::session::Session;

@@ -10,12 +10,13 @@ use osd_initiator::protocol::security::{Capability, Method, Permissions as May, 
 use osd_initiator::protocol::text::parse_size;
 use osd_initiator::protocol::{FIRST_ID, ObjectKind};
 use osd_initiator::{Cause, Credential, ObjectId, Osd};
+use osd_program::{is_standard_output, printable};
 use serde_json::json;
 
 use super::keys::{MethodName, manage, method_at, method_name};
-use crate::output::{Report, aligned, printable, time};
+use crate::output::{Report, aligned, put_text, time};
 use crate::session::Session;
-use crate::{address, credentials, files, usage};
+use crate::{address, credentials, usage};
 
 const READER: May =
     May::READ.union(May::GET_ATTR).union(May::M_OBJECT).union(May::QUERY).union(May::FUN_EXE);
@@ -98,7 +99,7 @@ fn scope_name(scope: Option<Scope>) -> String {
 pub struct Grant {
     #[command(flatten)]
     target: Target,
-    /// Where it goes, or - for standard output; it replaces only another credential
+    /// Where it goes, or - for standard output; it replaces only a credential or an empty file
     file: PathBuf,
     /// reader, writer, all, or permissions such as read,get-attr; any that changes data adds obj-mgmt
     #[arg(long, value_name = "WHAT", default_value = "reader", value_delimiter = ',', value_parser = parse_permissions)]
@@ -187,7 +188,7 @@ impl Grant {
             "another manager has set the keys; rotate them first"
         );
         credentials::write(&self.file, &credential)?;
-        Ok(if files::is_standard(&self.file) { Report::NONE } else { describe(&credential) })
+        Ok(if is_standard_output(&self.file) { Report::NONE } else { describe(&credential) })
     }
 }
 
@@ -235,14 +236,15 @@ fn describe(Credential { capability, system, .. }: &Credential) -> Report {
         (first, u64::MAX) => format!("from {first}"),
         (first, last) => format!("{first} to {last}"),
     };
+    let mut fields = json!({
+        "device": serial, "scope": scope, "allows": allows, "method": method,
+        "first_byte": range.start(), "last_byte": range.end(),
+        "expires": Some(capability.expiry()).filter(|expiry| *expiry != 0),
+        "working_key": capability.key_version(), "tag": capability.tag(),
+    });
+    put_text(&mut fields, "note", note);
     Report::new(
-        json!({
-            "device": serial, "scope": scope, "allows": allows, "method": method,
-            "first_byte": range.start(), "last_byte": range.end(),
-            "expires": Some(capability.expiry()).filter(|expiry| *expiry != 0),
-            "working_key": capability.key_version(), "tag": capability.tag(),
-            "note": String::from_utf8_lossy(note),
-        }),
+        fields,
         aligned([
             ("device", serial.clone()),
             ("scope", scope.clone()),

@@ -90,7 +90,7 @@ impl Command {
             Self::Record(command) => command.run(session, out),
             Self::Collection(command) => command.run(session, out),
             Self::Query(command) => command.run(session, out),
-            Self::Function(command) => command.run(session),
+            Self::Function(command) => command.run(session, out),
             Self::Quota(command) => command.run(session),
             Self::Prealloc(command) => command.run(session),
             Self::Flush(command) => command.run(session),

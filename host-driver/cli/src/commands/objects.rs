@@ -33,6 +33,8 @@ const COLLECTIONS: &[Column] = &[
     ("NAME", 0, collection::USERNAME),
 ];
 
+const REMOVED: [Cause; 3] = [Cause::NoSuchPartition, Cause::NoSuchObject, Cause::NoSuchCollection];
+
 /// Prints a list as a table.
 pub fn table(osd: &mut Osd, out: &mut Output, listing: Listing) -> Result<Report> {
     let (title, columns, parent) = match listing {
@@ -51,12 +53,44 @@ pub fn table(osd: &mut Osd, out: &mut Output, listing: Listing) -> Result<Report
         format!("{first:18}{}", cells.collect::<String>())
     };
     let names: Vec<_> = columns.iter().map(|column| column.2).collect();
-    out.list(
-        &line(title, &|column| column.0.into()),
-        osd.list_with(listing, 0, &names),
-        |entry| labelled(id(entry), attribute::summary(&entry.attributes).0),
-        |entry| line(&address::name(id(entry)), &|column| cell(entry, column.2)),
-    )
+    let heading = line(title, &|column| column.0.into());
+    let mut list = out.begin_list(&heading);
+    each_entry(osd, listing, &names, id, |entry| {
+        list.push(
+            || labelled(id(entry), attribute::summary(&entry.attributes).0),
+            || line(&address::name(id(entry)), &|column| cell(entry, column.2)),
+        )
+    })?;
+    list.end()
+}
+
+/// A username can be too long for an entry of a list. From there on each takes a command.
+fn each_entry(
+    osd: &mut Osd,
+    listing: Listing,
+    names: &[AttributeId],
+    id: impl Fn(&Entry) -> ObjectId,
+    mut visit: impl FnMut(&Entry) -> Result<()>,
+) -> Result<()> {
+    let (mut entries, mut from) = (osd.list_with(listing, 0, names), 0);
+    loop {
+        let entry = match entries.next() {
+            None => return Ok(()),
+            Some(Err(error)) if error.cause() == Some(Cause::ReplyTooLarge) => break,
+            Some(entry) => entry?,
+        };
+        visit(&entry)?;
+        from = entry.id.saturating_add(1);
+    }
+    let mut entries = entries.osd().list_with(listing, from, &[]);
+    while let Some(mut entry) = entries.next().transpose()? {
+        entry.attributes = match entries.osd().get_attributes(id(&entry), names) {
+            Err(error) if error.cause().is_some_and(|cause| REMOVED.contains(&cause)) => continue,
+            attributes => attributes?,
+        };
+        visit(&entry)?;
+    }
+    Ok(())
 }
 
 fn cell(entry: &Entry, id: AttributeId) -> String {
@@ -209,6 +243,7 @@ pub struct Copy {
 
 impl Copy {
     pub fn run(self, session: &mut Session) -> Result<Report> {
+        session.check_count(self.sources.len(), "sources")?;
         let source = if self.attributes { CopySource::with_attributes } else { CopySource::new };
         let sources: Vec<_> = self.sources.iter().copied().map(source).collect();
         Ok(created(session.change()?.copy(self.target, &sources)?))

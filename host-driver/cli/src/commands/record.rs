@@ -1,20 +1,24 @@
 //! `record`.
 
-use std::io::{BufWriter, Write as _};
+use std::io::{self, BufWriter, Write as _};
 use std::path::PathBuf;
 
-use anyhow::{Result, bail};
+use anyhow::{Result, bail, ensure};
 use clap::{Args, Subcommand, ValueEnum};
-use osd_initiator::Probed;
 use osd_initiator::protocol::record::{Condition, Level, Outcome, Records, Run, Scope, Versioning};
 use osd_initiator::protocol::text::parse_number;
+use osd_initiator::{Cause, Error, Osd, Probed};
 use serde_json::{Value, json};
 
 use super::batch;
-use crate::files::{Destination, Source};
-use crate::output::{Output, Report, counted, note, wide};
+use crate::files::{Destination, MAX_HELD, Source};
+use crate::output::{Output, Report, counted, wide};
 use crate::session::Session;
 use crate::{address, usage};
+
+/// What one JSON value tells of a read. Either takes about 200 MiB to write.
+const MAX_JSON_BYTES: usize = 32 << 20;
+const MAX_JSON_RUNS: usize = 1 << 18;
 
 /// Work with versioned records: container/object/fork/record, each any 64-bit number
 #[derive(Subcommand)]
@@ -37,7 +41,7 @@ impl Record {
     pub fn run(self, session: &mut Session, out: &mut Output) -> Result<Report> {
         match self {
             Self::Write(command) => command.run(session),
-            Self::Read { read, output } => read.run(session, out.json, output),
+            Self::Read { read, output } => read.run(session, out, output),
             Self::Reset(command) => command.run(session),
             Self::Probe(command) => command.run(session, out),
             Self::Batch(command) => command.run(session),
@@ -159,14 +163,54 @@ impl Write {
         let osd = session.change()?;
         // Only an unconditional write of several records can be split.
         let divisible = self.condition == If::None && records.first != records.last;
-        let limit = if divisible { u64::MAX - 1 } else { osd.limits().max_data as u64 };
-        let data = source.next(limit + 1)?;
-        if data.len() as u64 > limit {
-            bail!("{} does not fit one command (the limit is {limit} bytes)", source.name);
-        }
-        let outcome = osd.write_records(container, records, versioning, &data)?;
+        let max_data = osd.limits().max_data as u64;
+        let outcome = match source.size {
+            Some(size) if divisible && size > max_data => {
+                write_in_pieces(osd, container, records, versioning, &mut source, size)?
+            }
+            _ => {
+                let (limit, reason) = match divisible {
+                    true => (MAX_HELD, "is too long for a stream; give a regular file"),
+                    false => (max_data, "does not fit one command"),
+                };
+                let Some(data) = source.whole(limit)? else {
+                    bail!("{} {reason} (the limit is {limit} bytes)", source.name);
+                };
+                osd.write_records(container, records, versioning, &data)?
+            }
+        };
         Ok(Report::new(outcome_fields(&outcome), written(&outcome)))
     }
+}
+
+/// Holds one command's records at a time, which takes knowing the `size` of them all.
+fn write_in_pieces(
+    osd: &mut Osd,
+    container: u64,
+    records: Records,
+    versioning: Versioning,
+    source: &mut Source,
+    size: u64,
+) -> Result<Outcome> {
+    let count = (records.last - records.first).checked_add(1);
+    let count = count.filter(|count| size.is_multiple_of(*count));
+    let each = size / count.ok_or(Error::from(Cause::UnevenRecords))?;
+    let limit = osd.limits().max_data as u64;
+    ensure!(
+        each <= limit,
+        "a record of {each} bytes does not fit one command (the limit is {limit})"
+    );
+    let (at_once, mut total) = (limit / each, Outcome::default());
+    for first in (records.first..=records.last).step_by(at_once as usize) {
+        let last = first.saturating_add(at_once - 1).min(records.last);
+        let length = (last - first + 1) * each;
+        let data = source.next(length)?;
+        ensure!(data.len() as u64 == length, "{} shrank while it was being read", source.name);
+        let piece = Records { first, last, ..records };
+        let outcome = osd.write_records(container, piece, versioning, &data)?;
+        (total.count, total.version) = (total.count + outcome.count, outcome.version);
+    }
+    Ok(total)
 }
 
 #[derive(Args)]
@@ -211,31 +255,59 @@ impl Read {
         Ok((self.path.0[0], self.path.records(self.guard.count)?, self.guard.condition()?))
     }
 
-    fn run(self, session: &mut Session, json: bool, output: Option<PathBuf>) -> Result<Report> {
+    fn run(self, session: &mut Session, out: &Output, output: Option<PathBuf>) -> Result<Report> {
         let (container, records, condition) = self.parts()?;
         let mut file = Destination::open(output.as_deref(), session)?;
-        let osd = session.osd()?;
-        if json {
-            let answer = osd.read_records(container, records, condition)?;
-            let mut fields = outcome_fields(&answer.outcome);
-            fields["runs"] = answer.runs.iter().map(run_fields).collect();
-            if file.is_stdout() {
-                fields["hex"] = json!(hex::encode(&answer.data));
-                return Ok(Report::quiet(fields));
-            }
-            file.write_all(&answer.data)?;
-            return file.commit(Report::quiet(fields));
-        }
-        let mut buffered = BufWriter::new(&mut file);
+        let as_hex = out.json && file.is_stdout();
+        let (mut runs, mut data, mut buffered) =
+            (Vec::new(), Vec::new(), BufWriter::new(&mut file));
         let outcome =
-            osd.visit_records(container, records, condition, |_, bytes| buffered.write_all(bytes))?;
+            session.osd()?.visit_records(container, records, condition, |run, bytes| {
+                if out.json {
+                    add_run(&mut runs, run)?;
+                }
+                if as_hex { add_bytes(&mut data, bytes) } else { buffered.write_all(bytes) }
+            })?;
         buffered.flush()?;
         drop(buffered);
-        if outcome.stopped.is_some() {
-            note(format_args!("osdctl: {}", summary("read", &outcome)));
+        if outcome.stopped.is_some() && !out.json {
+            out.note(summary("read", &outcome));
         }
-        file.commit(Report::NONE)
+        let mut fields = outcome_fields(&outcome);
+        fields["runs"] = runs.iter().map(run_fields).collect();
+        if as_hex {
+            fields["hex"] = hex::encode(data).into();
+            return Ok(Report::quiet(fields));
+        }
+        file.commit(Report::quiet(fields))
     }
+}
+
+/// Joins the parts in which a long run comes.
+fn add_run(runs: &mut Vec<Run>, run: Run) -> io::Result<()> {
+    match runs.last_mut() {
+        Some(last)
+            if last.last.checked_add(1) == Some(run.first)
+                && (last.length, last.version) == (run.length, run.version) =>
+        {
+            last.last = run.last;
+        }
+        _ => runs.push(run),
+    }
+    if runs.len() > MAX_JSON_RUNS {
+        let message = format!("too many runs for JSON (the limit is {MAX_JSON_RUNS})");
+        return Err(io::Error::other(message + "; `record probe` lists any number"));
+    }
+    Ok(())
+}
+
+fn add_bytes(data: &mut Vec<u8>, bytes: &[u8]) -> io::Result<()> {
+    if data.len() + bytes.len() > MAX_JSON_BYTES {
+        let message = format!("too much data for JSON (the limit is {MAX_JSON_BYTES} bytes)");
+        return Err(io::Error::other(message + "; -o FILE takes any amount"));
+    }
+    data.extend_from_slice(bytes);
+    Ok(())
 }
 
 /// Return records, a fork, an object or a container to the untouched state

@@ -4,7 +4,7 @@ use std::ffi::OsString;
 use std::io::Write as _;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, anyhow, bail};
 use clap::Args;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::user;
@@ -13,12 +13,12 @@ use osd_initiator::{Attributes, Cause, Io, ObjectId, Osd, Riders, Sense};
 use serde_json::json;
 
 use crate::address::{self, labelled};
-use crate::files::{self, Destination, Source};
+use crate::attribute;
+use crate::files::{Destination, MAX_HELD, Source};
 use crate::output::Report;
 use crate::progress::Progress;
 use crate::ranges::{Layout, Shape};
 use crate::session::Session;
-use crate::{attribute, usage};
 
 /// Large enough to hide the cost of a command, small enough to stay in the processor's cache.
 const READ_SIZE: usize = 1 << 20;
@@ -43,7 +43,7 @@ pub struct Put {
 
 impl Put {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let values = attribute::parse_pairs(&self.attr, ObjectKind::User)?;
+        let values = attribute::parse_pairs(&self.attr, ObjectKind::User, session)?;
         let riders = values.into_iter().fold(Riders::new(), |all, (id, value)| all.set(id, value));
         let source = Source::open(&self.file, session)?;
         let size = source.size.or(self.size);
@@ -203,7 +203,7 @@ pub struct Write {
 
 impl Write {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let input = Input::open(&self.file, &self.layout, self.offset, session)?;
+        let input = Input::open(&self.file, &self.layout, self.offset, MAX_HELD, session)?;
         let osd = session.change()?;
         let (mut id, mut create, form) = (self.id, self.create, self.layout.form());
         let bytes = match input {
@@ -254,7 +254,8 @@ pub struct Append {
 
 impl Append {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let input = Input::open(&self.file, &self.layout, 0, session)?;
+        let limits = session.osd()?.limits();
+        let input = Input::open(&self.file, &self.layout, 0, limits.max_data as u64, session)?;
         let osd = session.change()?;
         let mut offset = None;
         let bytes = match input {
@@ -264,7 +265,6 @@ impl Append {
                 Ok(())
             })?,
             Input::Scattered(shape, data) => {
-                let limits = osd.limits();
                 let group = shape.groups(data.len() as u64, limits).next();
                 let Some((ranges, _)) = group.filter(|(_, size)| *size == data.len()) else {
                     let (bytes, segments) = (limits.max_data, limits.max_segments);
@@ -285,14 +285,22 @@ enum Input {
 }
 
 impl Input {
-    fn open(path: &Path, layout: &Layout, offset: u64, session: &Session) -> Result<Self> {
-        if files::is_standard(path) && layout.reads_standard_input() {
-            return Err(usage("the data and the ranges cannot both come from standard input"));
-        }
-        let shape = layout.shape(offset, session)?;
+    /// Data for ranges has at `most` so many bytes.
+    fn open(
+        path: &Path,
+        layout: &Layout,
+        offset: u64,
+        most: u64,
+        session: &Session,
+    ) -> Result<Self> {
         let mut source = Source::open(path, session)?;
-        let Some(shape) = shape else { return Ok(Self::Stream(source)) };
-        let data = source.next(shape.total()?.unwrap_or(u64::MAX).saturating_add(1))?;
+        let Some(shape) = layout.shape(offset, session)? else { return Ok(Self::Stream(source)) };
+        let too_much = || anyhow!("too much data for ranges (the limit is {most} bytes)");
+        let data = match shape.total()? {
+            Some(total) if total > most => return Err(too_much()),
+            Some(total) => source.next(total + 1)?,
+            None => source.whole(most)?.ok_or_else(too_much)?,
+        };
         shape.check_data(data.len() as u64)?;
         Ok(Self::Scattered(shape, data))
     }

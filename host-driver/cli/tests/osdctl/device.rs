@@ -33,16 +33,23 @@ fn format_overwrites_only_what_it_may() {
 #[test]
 fn format_asks_a_terminal_before_it_erases_objects() {
     let shell = Shell::new();
-    let answering = |answer: &str| {
+    let typing = |answer: &str| {
         let flags = OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC;
         let mut keyboard = File::from(pty::openpt(flags).unwrap());
         pty::unlockpt(&keyboard).unwrap();
         let terminal = pty::ioctl_tiocgptpeer(&keyboard, flags).unwrap();
         writeln!(keyboard, "{answer}").unwrap();
+        (keyboard, terminal)
+    };
+    let answering = |answer: &str| {
+        let (_keyboard, terminal) = typing(answer);
         let (status, said) = complaint(&shell.command("format").stdin(terminal).output().unwrap());
         (status, said.contains("Erase them all?"))
     };
     assert_eq!(answering(""), (Some(1), true));
+    let ((_keyboard, terminal), (_, closed)) = (typing("n"), std::io::pipe().unwrap());
+    let unasked = shell.command("format").stdin(terminal).stderr(closed).status().unwrap();
+    assert_eq!(unasked.code(), Some(1), "only a reader of the output may go away");
     assert_eq!(shell.ok("get $O"), "0123456789");
     assert_eq!(answering("y"), (Some(0), true));
     assert_eq!(answering("n"), (Some(0), false));

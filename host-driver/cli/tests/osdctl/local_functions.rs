@@ -5,7 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use crate::shell::Shell;
 
 /// There is no device. `upper.wasm` is signed as `upper.osdfn` with `vendor`.
-fn workshop() -> Shell {
+pub fn workshop() -> Shell {
     let shell = Shell::empty();
     let upper = include_str!("../../../../firmware/functions/examples/upper.wat");
     shell.save("upper.wasm", wat::parse_str(upper).unwrap());
@@ -34,13 +34,16 @@ fn key_files_survive_editors() {
         (String::from_utf8(shell.load("vendor")).unwrap(), shell.load("upper.osdfn"));
     let windows = format!("\u{feff}{}\r\n", key.replace('\n', "\r\n"));
     let utf16 = windows.encode_utf16().flat_map(u16::to_le_bytes).collect();
-    for saved in [windows.into_bytes(), utf16, key.trim().into()] {
+    let wrapped = format!("{}\n {}", &key[..60], &key[60..]);
+    for saved in [windows.into_bytes(), utf16, key.trim().into(), wrapped.into_bytes()] {
         shell.save("saved", saved);
         shell.ok("fn sign upper.wasm --key saved --version 2.1 --description 'In capitals'");
         assert_eq!(shell.load("upper.osdfn"), signed);
     }
     shell.save("saved", &key[..60]);
     shell.fails("fn sign upper.wasm --key saved", 1, "the key in saved is not 64 hex digits");
+    shell.save("saved", "\n");
+    shell.fails("fn sign upper.wasm --key saved", 1, "saved is empty");
     shell.fails("fn sign upper.wasm --key vendor.pub", 1, "is a public key");
     shell.fails("fn show upper.osdfn --signer vendor", 1, "is a secret key");
 }

@@ -3,6 +3,8 @@
 mod attributes;
 mod device;
 mod files;
+mod input;
+mod limits;
 mod local_functions;
 mod objects;
 mod records;

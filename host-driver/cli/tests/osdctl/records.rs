@@ -72,6 +72,7 @@ fn a_batch_is_all_or_nothing_and_names_its_lines() {
         ("wirte 1/2/3/4 hex:00", "batch, line 2: expected read, write or reset"),
         ("write 1/2/3 hex:00", "batch, line 2: invalid value '1/2/3'"),
         ("write 1/2/3/4 'text:open", "batch, line 2: a quote is not closed"),
+        ("write 1/2/3/4 text:a\\ ", "batch, line 2: the line ends in a backslash"),
         ("write 1/2/3/4 missing", "batch, line 2: cannot open missing"),
     ] {
         shell.save("batch", format!("reset 1/2/3/5\n{second}\n"));

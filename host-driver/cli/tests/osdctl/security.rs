@@ -7,7 +7,7 @@ use serde_json::json;
 
 use crate::shell::Shell;
 
-fn secured() -> Shell {
+pub fn secured() -> Shell {
     let shell = Shell::new();
     shell.ok("secure --keys master");
     shell

@@ -1,11 +1,13 @@
 //! A directory with an image, in which to run `osdctl`.
 
-use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
+use std::{env, fs};
 
 use serde_json::Value;
 use tempfile::TempDir;
+
+const OSDCTL: &str = env!("CARGO_BIN_EXE_osdctl");
 
 pub struct Shell(TempDir);
 
@@ -23,7 +25,7 @@ impl Shell {
         shell
     }
 
-    pub fn path(&self, name: impl AsRef<std::path::Path>) -> PathBuf {
+    pub fn path(&self, name: impl AsRef<Path>) -> PathBuf {
         self.0.path().join(name)
     }
 
@@ -46,11 +48,30 @@ impl Shell {
     /// In `line`, `$P` is a partition and `$O` an object in it.
     pub fn command(&self, line: &str) -> Command {
         let line = line.replace("$O", "$P/0x10000").replace("$P", "0x10000");
-        let mut command = Command::new(env!("CARGO_BIN_EXE_osdctl"));
-        command.args(shlex::split(&line).unwrap()).current_dir(self.0.path());
-        command.env_remove("OSD_KEYS").env_remove("OSD_CREDENTIAL");
+        let mut command = self.program(OSDCTL);
+        command.args(shlex::split(&line).unwrap());
+        command
+    }
+
+    fn program(&self, name: &str) -> Command {
+        let mut command = Command::new(name);
+        command.current_dir(self.0.path()).env_remove("OSD_KEYS").env_remove("OSD_CREDENTIAL");
         command.env("OSD_DEVICE", "osd.img").stdin(Stdio::null());
         command
+    }
+
+    /// Runs `script` in `sh`, where no process gets more than 1 GiB of memory. Its standard error
+    /// must hold `message`, and is returned.
+    #[track_caller]
+    pub fn script(&self, script: &str, status: i32, message: &str) -> String {
+        let (ours, path) = (Path::new(OSDCTL).parent().unwrap(), env::var_os("PATH").unwrap());
+        let path = env::join_paths([ours.into()].into_iter().chain(env::split_paths(&path)));
+        let mut shell = self.program("sh");
+        shell.env("PATH", path.unwrap()).env("P", "0x10000").env("O", "0x10000/0x10000");
+        let output = shell.args(["-ec", &format!("ulimit -d 1048576; {script}")]).output();
+        let (found, said) = complaint(&output.unwrap());
+        assert!(found == Some(status) && said.contains(message), "{script}: {found:?}, {said}");
+        said
     }
 
     pub fn run(&self, line: &str) -> Output {

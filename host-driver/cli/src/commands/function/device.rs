@@ -7,11 +7,12 @@ use clap::Args;
 use osd_initiator::protocol::ObjectKind;
 use osd_initiator::protocol::attribute::{function, user};
 use osd_initiator::{Binding, Entry, Listing, ObjectId, Osd};
+use osd_program::printable;
 use serde_json::{Value, json};
 
 use super::local::{Parameters, read_function, verified};
 use crate::address::{self, labelled};
-use crate::output::{Report, note, printable};
+use crate::output::{Output, Report, put_text};
 use crate::session::Session;
 use crate::{attribute, secrets};
 
@@ -138,10 +139,11 @@ impl Ls {
             let kind =
                 if attributes.number(function::KIND) == Some(0) { "filter" } else { "codec" };
             let signer = hex::encode(value(function::SIGNER));
-            let [name, version, text] = texts.map(String::from_utf8_lossy);
-            items.push(labelled(id, json!({
-                "name": name, "version": version, "kind": kind, "signer": signer, "description": text,
-            })));
+            let mut fields = labelled(id, json!({ "kind": kind, "signer": signer }));
+            for (key, text) in ["name", "version", "description"].into_iter().zip(texts) {
+                put_text(&mut fields, key, text);
+            }
+            items.push(fields);
             let [name, version, text] = texts.map(printable);
             lines.push(line([&id.to_string(), &name, &version, kind, &signer, &text]));
         }
@@ -184,7 +186,7 @@ pub struct Bind {
 }
 
 impl Bind {
-    pub fn run(self, session: &mut Session) -> Result<Report> {
+    pub fn run(self, session: &mut Session, out: &Output) -> Result<Report> {
         let (parameters, osd) = (self.parameters.read()?, session.change()?);
         let function = find(osd, &self.function)?;
         let last = osd.bindings(self.target)?.last().map_or(0, |last| last.number);
@@ -194,8 +196,8 @@ impl Bind {
         let is_codec =
             osd.get_attribute(function, function::KIND).is_ok_and(|kind| kind == Some(vec![1]));
         if is_codec && osd.length(self.target).is_ok_and(|length| length > 0) {
-            note(
-                "osdctl: the object's present data stays as it is; the codec applies from its next put",
+            out.note(
+                "the object's present data stays as it is; the codec applies from its next put",
             );
         }
         let fields = json!({ "number": number, "function": function.to_string() });
@@ -249,7 +251,7 @@ pub struct Bindings {
 }
 
 impl Bindings {
-    pub fn run(self, session: &mut Session) -> Result<Report> {
+    pub fn run(self, session: &mut Session, out: &Output) -> Result<Report> {
         let (osd, id) = (session.osd()?, self.target);
         let is_user = attribute::kind_of(osd, id)? == ObjectKind::User;
         let mut holders = vec![ObjectId::ROOT, ObjectId::partition(id.partition)];
@@ -263,7 +265,7 @@ impl Bindings {
         let mut found = Vec::new();
         for holder in holders {
             match osd.bindings(holder) {
-                Err(error) if holder != id => note(format_args!("osdctl: not shown: {error}")),
+                Err(error) if holder != id => out.note(format_args!("not shown: {error}")),
                 own => found.extend(own?.into_iter().map(|it| (address::name(holder), it))),
             }
         }
@@ -277,8 +279,9 @@ impl Bindings {
                 osd.get_attribute(function, user::USERNAME).ok().flatten().unwrap_or_default();
             let function = function.to_string();
             lines.push(format!("{on:18}  {number:>3}  {function:14}  {}", printable(&name)));
-            let name = String::from_utf8_lossy(&name);
-            items.push(json!({ "on": on, "number": number, "function": function, "name": name }));
+            let mut fields = json!({ "on": on, "number": number, "function": function });
+            put_text(&mut fields, "name", &name);
+            items.push(fields);
         }
         Ok(Report::new(Value::Array(items), lines.join("\n")))
     }

@@ -1,21 +1,23 @@
 //! `fn keygen`, `sign`, `show` and `try`, which need no device.
 
-use std::io::{self, Read, Write};
+use std::fs::File;
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use clap::Args;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
+use osd_program::{is_standard, is_standard_output, printable};
 use osd_runtime::{
     Codecs, Engine, Filters, Interpreter, Kind, Limits, MAX_SLICE, Manifest, Module, Package,
 };
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use crate::files::is_standard;
-use crate::output::{Report, aligned, printable, size};
+use crate::output::{self, Report, aligned, put_text, size};
 use crate::secrets::{self, Readers};
-use crate::usage;
+use crate::{files, usage};
 
 /// A function's parameters, from either option.
 #[derive(Args)]
@@ -77,14 +79,16 @@ fn random<const N: usize>() -> Result<[u8; N]> {
 fn describe(package: &Package, path: &Path) -> Report {
     let Manifest { name, version, kind, description, .. } = package.manifest();
     let (signer, bytes) = (hex::encode(package.signer()), package.module().len() as u64);
-    let file = path.display().to_string();
+    let file = path.as_os_str().as_bytes();
+    let mut fields = json!({
+        "name": name, "version": version, "kind": kind.to_string(),
+        "description": description, "module_bytes": bytes, "signer": signer,
+    });
+    put_text(&mut fields, "file", file);
     Report::new(
-        json!({
-            "file": file, "name": name, "version": version, "kind": kind.to_string(),
-            "description": description, "module_bytes": bytes, "signer": signer,
-        }),
+        fields,
         aligned([
-            ("file", printable(file.as_bytes())),
+            ("file", printable(file)),
             ("name", name.into()),
             ("version", version.into()),
             ("kind", kind.to_string()),
@@ -111,8 +115,9 @@ impl Keygen {
             (Zeroizing::new(random()?), self.key.with_added_extension("pub"));
         secrets::create_key_pair(&self.key, &public_path, &secret)?;
         let public = hex::encode(osd_runtime::public_key(&secret));
-        let file = public_path.display().to_string();
-        Ok(Report::new(json!({ "public_key": public, "public_key_file": file }), public))
+        let mut fields = json!({ "public_key": public });
+        put_text(&mut fields, "public_key_file", public_path.as_os_str().as_bytes());
+        Ok(Report::new(fields, public))
     }
 }
 
@@ -136,15 +141,17 @@ pub struct Sign {
     /// [default: as the module's exports show]
     #[arg(long, value_parser = kinds())]
     kind: Option<Kind>,
-    /// The file to write, in place of an older signed function at most [default: NAME.osdfn]
+    /// Where it goes, or - for standard output; it replaces only another signed function or an
+    /// empty file [default: NAME.osdfn]
     #[arg(short, long, value_name = "FILE")]
     output: Option<PathBuf>,
 }
 
 impl Sign {
     pub fn run(self) -> Result<Report> {
-        if self.output.as_deref().is_some_and(is_standard) {
-            return Err(usage("a signed function goes to a file, not to standard output"));
+        if self.name.is_none() && (is_standard(&self.module) || files::is_descriptor(&self.module))
+        {
+            return Err(usage("a module that has no file name needs --name"));
         }
         let module = read_function(&self.module)?;
         ensure!(Package::parse(&module).is_err(), "{} is signed already", self.module.display());
@@ -153,16 +160,15 @@ impl Sign {
         let name = self.name.as_deref().unwrap_or(&stem);
         let mut manifest = Manifest::new(name, &self.version, kind);
         manifest.description = &self.description;
+        let origin = if self.name.is_none() { " (named after its file; see --name)" } else { "" };
         let file = Package::sign(manifest, &module, &*secrets::read_secret_key(&self.key)?)
-            .map_err(|fault| usage(format_args!("cannot sign {name:?}: {fault}")))?;
+            .map_err(|fault| usage(format_args!("cannot sign \"{name}\"{origin}: {fault}")))?;
 
-        // A slip of the hand must not cost the key, the module or an image.
         let path = self.output.unwrap_or_else(|| format!("{name}.osdfn").into());
-        let is_expendable = |old: Vec<u8>| old.is_empty() || Package::parse(&old).is_ok();
-        if path.is_file() && read_function(&path).is_ok_and(is_expendable) {
-            secrets::replace(&path, &file, Readers::Anyone)?;
-        } else {
-            secrets::create(&path, &file, Readers::Anyone)?;
+        let is_function = || read_function(&path).is_ok_and(|old| Package::parse(&old).is_ok());
+        secrets::save(&path, &file, Readers::Anyone, is_function)?;
+        if is_standard_output(&path) {
+            return Ok(Report::NONE);
         }
         Ok(describe(&Package::parse(&file)?, &path))
     }
@@ -215,11 +221,7 @@ pub struct Try {
 
 impl Try {
     pub fn run(self) -> Result<Report> {
-        let paths =
-            [Some(&self.function), Some(&self.file), self.parameters.parameters_file.as_ref()];
-        if paths.into_iter().flatten().filter(|path| is_standard(path)).count() > 1 {
-            return Err(usage("only one file can be standard input"));
-        }
+        let input = files::open_input(&self.file)?;
         let file = read_function(&self.function)?;
         let module = if file.starts_with(b"\0asm") {
             compile(&file, self.kind, &self.function)?
@@ -234,19 +236,18 @@ impl Try {
 
         let (read, fuel) = if kind == Kind::Filter {
             let mut filters = Filters::new(&chain).with_context(name)?;
-            let read = self.for_each_slice(|slice, last| {
+            let read = self.for_each_slice(&input, |slice, last| {
                 output.clear();
                 filters.run(slice, last, &mut output).with_context(name)?;
                 written += output.len() as u64;
-                let shown = if self.summary { &[][..] } else { &output };
-                io::stdout().write_all(shown).context("cannot write to standard output")
+                if self.summary { Ok(()) } else { output::write_bytes(&output) }
             })?;
             (read, filters.fuel_used())
         } else {
             // As in a device, the instance that decodes is not the one that encoded.
             let start = || Codecs::new(&chain).with_context(name);
             let (mut encoder, mut decoder) = (start()?, start()?);
-            let read = self.for_each_slice(|chunk, _| {
+            let read = self.for_each_slice(&input, |chunk, _| {
                 let mut stored = Vec::new();
                 output.clear();
                 if !chunk.is_empty() {
@@ -274,12 +275,16 @@ impl Try {
     }
 
     /// Returns the length of the input.
-    fn for_each_slice(&self, mut work: impl FnMut(&[u8], bool) -> Result<()>) -> Result<u64> {
-        let (mut input, mut slice, mut total) = (secrets::open(&self.file)?, Vec::new(), 0);
+    fn for_each_slice(
+        &self,
+        input: &File,
+        mut work: impl FnMut(&[u8], bool) -> Result<()>,
+    ) -> Result<u64> {
+        let (name, mut slice, mut total) = (files::input_name(&self.file), Vec::new(), 0);
         loop {
             slice.clear();
-            let length = (&mut input).take(MAX_SLICE as u64).read_to_end(&mut slice);
-            total += length.with_context(|| format!("cannot read {}", self.file.display()))? as u64;
+            let length = input.take(MAX_SLICE as u64).read_to_end(&mut slice);
+            total += length.with_context(|| format!("cannot read {name}"))? as u64;
             let last = slice.len() < MAX_SLICE;
             work(&slice, last)?;
             if last {

@@ -6,7 +6,7 @@ mod local;
 use anyhow::Result;
 use clap::Subcommand;
 
-use crate::output::Report;
+use crate::output::{Output, Report};
 use crate::session::Session;
 
 /// Sign, try and manage functions that run in the device
@@ -27,7 +27,7 @@ pub enum Function {
 }
 
 impl Function {
-    pub fn run(self, session: &mut Session) -> Result<Report> {
+    pub fn run(self, session: &mut Session, out: &Output) -> Result<Report> {
         match self {
             Self::Keygen(command) => command.run(),
             Self::Sign(command) => command.run(),
@@ -38,9 +38,9 @@ impl Function {
             Self::Load(command) => command.run(session),
             Self::Ls(command) => command.run(session),
             Self::Rm(command) => command.run(session),
-            Self::Bind(command) => command.run(session),
+            Self::Bind(command) => command.run(session, out),
             Self::Unbind(command) => command.run(session),
-            Self::Bindings(command) => command.run(session),
+            Self::Bindings(command) => command.run(session, out),
         }
     }
 }
