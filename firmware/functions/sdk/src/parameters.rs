@@ -25,6 +25,10 @@ impl<'a> Parameters<'a> {
             let Some((name, value, after)) = split_word(rest) else {
                 reject!("parameter {number} is not name=value");
             };
+            let is_quoted = matches!(rest.as_bytes().get(name.len() + 1), Some(b'"' | b'\''));
+            if !is_quoted && is_typeset(value.as_bytes()) {
+                reject!("parameter {number} has a typographic quote or space; use plain ones");
+            }
             if left.iter().any(|(earlier, _)| *earlier == name) {
                 reject!("parameter {number} repeats an earlier one");
             }
@@ -96,4 +100,23 @@ fn split_word(text: &str) -> Option<(&str, &str, &str)> {
     };
     let is_word = !name.is_empty() && word_end(name) == name.len() && word_end(after) == 0;
     is_word.then_some((name, value, after))
+}
+
+/// Whether a word processor has put its own quotes or spaces in place of plain ones, which would
+/// silently become part of the value.
+fn is_typeset(mut value: &[u8]) -> bool {
+    // Guillemets, and U+2018 to U+201F.
+    if matches!(value, [0xc2, 0xab | 0xbb, ..] | [0xe2, 0x80, 0x98..=0x9f, ..]) {
+        return true;
+    }
+    loop {
+        match value {
+            // U+00A0, U+2000 to U+200B, U+202F and U+3000.
+            [0xc2, 0xa0, ..] | [0xe2, 0x80, 0x80..=0x8b | 0xaf, ..] | [0xe3, 0x80, 0x80, ..] => {
+                return true;
+            }
+            [_, rest @ ..] => value = rest,
+            [] => return false,
+        }
+    }
 }
