@@ -4,6 +4,8 @@
 //! the daemon and QEMU (`host`). A copy of it is the guest's first process (`guest`). The two
 //! talk over a virtio serial port (`link`).
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod arguments;
 mod guest;
 mod host;
@@ -12,21 +14,16 @@ mod system;
 
 use std::process::ExitCode;
 
-use clap::Parser;
-
 use crate::arguments::Arguments;
 
 fn main() -> ExitCode {
     if guest::is_init() {
         return guest::run();
     }
-    let arguments = Arguments::parse();
+    let arguments: Arguments = osd_program::parse();
     let result = match arguments.print_qemu_flags {
         true => host::print_qemu_flags(&arguments).map(|()| 0),
         false => host::run(&arguments),
     };
-    ExitCode::from(result.unwrap_or_else(|error| {
-        eprintln!("osd-vm: {error:#}");
-        1
-    }))
+    result.map_or_else(|error| osd_program::fail("osd-vm", error), ExitCode::from)
 }

@@ -8,6 +8,7 @@ use osd_image::{Backlog, Completion, Job, Request, Step};
 use parking_lot::Mutex;
 
 use crate::firmware::Firmware;
+use crate::jobs::Jobs;
 use crate::link::Link;
 
 /// A handle on the firmware. The lock is fair, so a busy client starves neither the others nor the
@@ -17,13 +18,19 @@ pub struct Device {
     firmware: Arc<Mutex<Firmware>>,
     backlog: Option<Backlog>,
     link: Option<Arc<Link>>,
+    pub jobs: Jobs,
 }
 
 impl Device {
     pub fn new(firmware: impl Into<Firmware>) -> Self {
         let firmware = firmware.into();
         let backlog = if let Firmware::Here(image) = &firmware { image.backlog() } else { None };
-        Self { firmware: Arc::new(Mutex::new(firmware)), backlog, link: None }
+        Self {
+            firmware: Arc::new(Mutex::new(firmware)),
+            backlog,
+            link: None,
+            jobs: Jobs::default(),
+        }
     }
 
     pub fn behind(self, link: Option<Link>) -> Self {

@@ -3,11 +3,11 @@
 //!
 //! A client sends one [`Fault`] as a line of JSON, and gets one line back: `ok`, or the reason.
 
-use std::io::{BufRead, BufReader, Read, Write};
+use std::io::{self, BufRead, BufReader, Read, Write};
 use std::os::unix::net::UnixStream;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use osd_image::Fault;
@@ -18,7 +18,7 @@ use crate::device::Device;
 use crate::socket::Socket;
 
 const MAX_REQUEST: u64 = 1024;
-/// Clients take turns, so a silent one is not waited for any longer.
+/// Clients take turns, so a slow one is not waited for any longer.
 const PATIENCE: Duration = Duration::from_secs(2);
 const STOP_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
@@ -44,12 +44,32 @@ pub fn serve_during<T>(socket: Option<&Socket>, device: &Device, work: impl FnOn
 }
 
 fn answer(client: &UnixStream, device: &Device) -> Result<()> {
-    client.set_read_timeout(Some(PATIENCE))?;
+    let request = Hurried { client, deadline: Instant::now() + PATIENCE };
     let mut line = String::new();
-    BufReader::new(client.take(MAX_REQUEST)).read_line(&mut line).context("no fault was sent")?;
+    BufReader::new(request.take(MAX_REQUEST)).read_line(&mut line).context("no fault was sent")?;
     let request = line.trim_start_matches('\u{feff}');
     let fault: Fault = serde_json::from_str(request).context("that is no fault")?;
     device.with(|image| image.inject(fault))?;
     info!("injected {}", serde_json::to_string(&fault)?);
     Ok(())
+}
+
+/// A socket's own timeout starts anew with each byte.
+struct Hurried<'a> {
+    client: &'a UnixStream,
+    deadline: Instant,
+}
+
+impl Read for Hurried<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let left = self.deadline.saturating_duration_since(Instant::now());
+        if left.is_zero() {
+            return Err(io::ErrorKind::TimedOut.into());
+        }
+        self.client.set_read_timeout(Some(left))?;
+        self.client.read(buffer).map_err(|error| match error.kind() {
+            io::ErrorKind::WouldBlock => io::ErrorKind::TimedOut.into(),
+            _ => error,
+        })
+    }
 }

@@ -1,10 +1,13 @@
 //! `vhost-device-osd`: the OSD firmware on an image file, served as a vhost-user SCSI device.
 
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod board;
 mod device;
 mod engine;
 mod faults;
 mod firmware;
+mod jobs;
 mod link;
 mod server;
 mod socket;
@@ -15,11 +18,13 @@ use std::io::{self, IsTerminal};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use osd_image::{Image, Media, Options};
+use osd_program::{LaterMessages, printable};
 use osd_protocol::text::parse_size;
 use tracing::level_filters::LevelFilter;
+use tracing_subscriber::fmt::format::debug_fn;
 
 use crate::board::Board;
 use crate::device::Device;
@@ -68,13 +73,17 @@ struct Arguments {
     #[arg(long, value_name = "RATE", value_parser = link::parse_rate)]
     link_rate: Option<f64>,
 
-    /// Record the OSD commands as iSCSI packets, for Wireshark
+    /// Record the OSD commands as iSCSI packets, for Wireshark; - is standard output
     #[arg(long, value_name = "FILE.pcap")]
     trace: Option<PathBuf>,
 
     /// What to report on standard error: off, error, warn, info or debug
     #[arg(long, value_name = "LEVEL", default_value = "info")]
     log: LevelFilter,
+
+    /// Return once the daemon serves, and print its process ID; the log stays on standard error
+    #[arg(long)]
+    background: bool,
 }
 
 fn open_image(path: &Path, arguments: &Arguments) -> Result<Image> {
@@ -104,21 +113,36 @@ fn run(arguments: &Arguments) -> Result<()> {
     served
 }
 
-fn main() -> ExitCode {
-    let arguments = Arguments::parse();
+fn run_in_background(arguments: &Arguments) -> Result<()> {
+    ensure!(
+        !arguments.trace.as_deref().is_some_and(osd_program::is_standard_output),
+        "with --background, the trace cannot go to standard output"
+    );
+    let id = osd_program::detach(LaterMessages::Kept).context("the daemon did not start")?;
+    osd_program::print(id).with_context(|| format!("the daemon runs as process {id}"))
+}
+
+fn start_log(level: LevelFilter) {
+    // A file's name must not forge a line, or reach the terminal as commands.
+    let messages = debug_fn(|line, field, value| match field.name() {
+        "message" => line.write_str(&printable(format!("{value:?}").as_bytes())),
+        _ => Ok(()),
+    });
     tracing_subscriber::fmt()
         .with_writer(io::stderr)
         .with_ansi(io::stderr().is_terminal())
-        .with_max_level(arguments.log)
+        .with_max_level(level)
         .with_target(false)
         // Reporting a closed standard error on standard error would panic.
         .log_internal_errors(false)
+        .fmt_fields(messages)
         .init();
-    match run(&arguments) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("vhost-device-osd: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+}
+
+fn main() -> ExitCode {
+    let arguments: Arguments = osd_program::parse();
+    start_log(arguments.log);
+    let detaches = arguments.background && !osd_program::is_detached();
+    let result = if detaches { run_in_background(&arguments) } else { run(&arguments) };
+    result.map_or_else(|error| osd_program::fail("vhost-device-osd", error), |()| ExitCode::SUCCESS)
 }

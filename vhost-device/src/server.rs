@@ -17,7 +17,8 @@ use crate::device::Device;
 use crate::socket::Socket;
 use crate::virtio::Client;
 
-/// Over all sockets. A client costs three threads and at most 16.5 MiB of buffers.
+/// Over all sockets. A client costs three threads and at most 16.5 MiB of buffers, apart from
+/// its commands that run functions.
 const MAX_CLIENTS: usize = 64;
 /// Each turn flushes. That leaves half a second to finish, and more turns would idle the disk.
 const TICK: Duration = Duration::from_millis(500);
@@ -54,6 +55,8 @@ impl Server {
         for socket in &self.sockets {
             info!("listening on {}", socket.path.display());
         }
+        let _ = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+        osd_program::report_ready();
         let mut clients: Vec<Client> = Vec::new();
         let mut last_nexus = 0;
         let mut upkeep = Upkeep::new();

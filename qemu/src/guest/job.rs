@@ -55,7 +55,8 @@ pub fn serve(port: File) -> Result<RebootCommand> {
         command.stdin(stdin).stdout(stdout).stderr(stderr);
         let terminal = job.terminal.as_ref().map(|size| attach(&mut command, size)).transpose()?;
         let status = run(command).or_else(|error| {
-            let message = format!("osd-vm: cannot run {}: {error}\n", job.program.display());
+            let program = osd_program::printable(job.program.as_encoded_bytes());
+            let message = format!("osd-vm: cannot run {program}: {error}\n");
             send(ToHost::Stderr(message.into_bytes()))?;
             // The statuses that a shell would give.
             io::Result::Ok(if error.kind() == io::ErrorKind::NotFound { 127 } else { 126 })

@@ -36,7 +36,7 @@ pub fn is_init() -> bool {
 pub fn run() -> ExitCode {
     let ending = boot::prepare().and_then(job::serve).unwrap_or_else(|error| {
         // This goes to the console, which the host shows when the guest stops early.
-        eprintln!("init: {error:#}");
+        osd_program::say("init", error);
         let _ = rustix::termios::tcdrain(std::io::stderr());
         RebootCommand::PowerOff
     });

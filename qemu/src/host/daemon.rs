@@ -9,11 +9,10 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
 use osd_driver::ScsiDevice;
+use osd_vm::{Child, find_ours};
 use rustix::process::Signal;
 
-use super::child::Child;
 use crate::arguments::Arguments;
-use crate::system::find_ours;
 
 const ANSWER_TIME: Duration = Duration::from_secs(60);
 
@@ -49,7 +48,8 @@ impl Daemon {
         command.args(arguments.size.map(|size| format!("--size={size}")));
         command.args(arguments.media.as_ref().map(|media| format!("--media={media}")));
         if let Some(socket) = &arguments.fault_socket {
-            command.arg("--fault-socket").arg(socket);
+            // This way no name is an option, and a socket's path stays short.
+            command.arg("--fault-socket").arg(Path::new(".").join(socket));
         }
         if let Some(trace) = &arguments.trace {
             command.arg("--trace").arg(std::path::absolute(trace)?);

@@ -9,9 +9,9 @@ use std::path::Path;
 use std::process::{Command, Stdio};
 
 use anyhow::Result;
+use osd_vm::Child;
 use rustix::process::Signal;
 
-use super::child::Child;
 use crate::arguments::Accelerator;
 use crate::guest;
 
@@ -65,7 +65,8 @@ impl Machine {
 
         let mut command = Command::new(plan.qemu);
         command.args(["-nodefaults", "-no-user-config", "-display", "none", "-machine", "q35"]);
-        command.args(match plan.accelerator.unwrap_or_else(best_accelerator) {
+        let accelerator = plan.accelerator.unwrap_or_else(best_accelerator);
+        command.args(match accelerator {
             Accelerator::Kvm => ["-accel", "kvm", "-cpu", "host"],
             Accelerator::Tcg => ["-accel", "tcg", "-cpu", "max"],
         });
@@ -93,7 +94,10 @@ impl Machine {
         // The kernel passes the settings that it does not know to process 1, as its environment.
         let devices = plan.daemons.len();
         let environment = format!("{}={devices} LD_LIBRARY_PATH={}", guest::MARK, guest::LIBRARIES);
-        command.args(["-append", &format!("console=ttyS0 quiet panic=-1 {environment}")]);
+        // QEMU keys translated code by address, so at fixed ones programs start five times as fast.
+        let addresses = if matches!(accelerator, Accelerator::Tcg) { " norandmaps" } else { "" };
+        command
+            .args(["-append", &format!("console=ttyS0 quiet panic=-1{addresses} {environment}")]);
         if !plan.may_reboot {
             command.arg("-no-reboot");
         }

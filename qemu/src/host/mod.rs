@@ -1,11 +1,10 @@
 //! One run, seen from the host.
 
-mod child;
 mod daemon;
 mod machine;
 mod relay;
 
-use std::io::{self, IsTerminal, Write};
+use std::io::{self, IsTerminal};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::Path;
 use std::sync::mpsc::{self, Receiver, Sender};
@@ -13,6 +12,7 @@ use std::thread;
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail, ensure};
+use osd_program::{is_standard_output, note, printable_lines, say};
 use rustix::event::{PollFd, PollFlags, poll};
 use signal_hook::consts::{SIGINT, SIGPIPE, SIGTERM};
 use signal_hook::iterator::Signals;
@@ -43,7 +43,7 @@ pub fn print_qemu_flags(arguments: &Arguments) -> Result<()> {
         true => Ok(flag.into()),
         false => shlex::try_quote(flag),
     });
-    Ok(writeln!(io::stdout(), "{}", words.collect::<Result<Vec<_>, _>>()?.join(" "))?)
+    Ok(osd_program::print(words.collect::<Result<Vec<_>, _>>()?.join(" "))?)
 }
 
 /// Boots the guest and returns the exit status of its command.
@@ -58,7 +58,16 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     let memory = arguments.memory.unwrap_or(BASE_MEMORY + 3 * copies.bytes);
     let least = (LEAST_MEMORY + 2 * copies.bytes).div_ceil(1 << 20);
     ensure!(memory >= least << 20, "the guest needs at least --memory {least}M");
-    let qemu = system::find("qemu-system-x86_64", "qemu-system-x86")?;
+    let host = host_memory() >> 20;
+    ensure!(
+        arguments.memory.is_none_or(|memory| u128::from(memory >> 20) <= host),
+        "--memory is more than the {host}M that this host has"
+    );
+    ensure!(
+        !arguments.trace.as_deref().is_some_and(is_standard_output),
+        "the trace cannot go to standard output, which is the guest's"
+    );
+    let qemu = osd_vm::find("qemu-system-x86_64", "qemu-system-x86")?;
     let kernel = Kernel::choose(arguments.kernel.as_deref(), arguments.modules.as_deref())?;
     let initramfs = system::build_initramfs(&kernel, &copies)?;
     let job = job(arguments, &copies);
@@ -91,28 +100,33 @@ pub fn run(arguments: &Arguments) -> Result<u8> {
     drop(qmp);
     daemons.into_iter().try_for_each(Daemon::leave)?;
 
-    let log = match log.trim() {
-        "" => String::new(),
-        text => format!("; its last words:\n{text}"),
-    };
-    match ending {
-        Some(Event::Exited(status)) => Ok(status),
+    let failure = match ending {
+        Some(Event::Exited(status)) => return Ok(status),
         Some(Event::Signal(signal)) => {
             signal_hook::low_level::emulate_default_handler(signal)?;
-            Ok(128 + signal as u8)
+            return Ok(128 + signal as u8);
         }
         Some(Event::StreamFailed(_, error)) if error.kind() == io::ErrorKind::BrokenPipe => {
-            Ok(128 + SIGPIPE as u8)
+            return Ok(128 + SIGPIPE as u8);
         }
-        Some(Event::StreamFailed(stream, error)) => Err(error).context(stream),
+        Some(Event::StreamFailed(stream, error)) => return Err(error).context(stream),
         Some(Event::DaemonGone) => bail!("the daemon hung up"),
         Some(Event::TooManyReboots) => {
-            bail!("the guest rebooted more often than --reboots {reboots} allows{log}")
+            format!("the guest rebooted more often than --reboots {reboots} allows")
         }
-        Some(Event::Stopped) if booted => bail!("the guest stopped before its command ended{log}"),
-        Some(Event::Stopped) => bail!("the guest did not boot{log}"),
-        Some(Event::Booted) | None => bail!("the guest did not boot within {BOOT_TIME:?}{log}"),
-    }
+        Some(Event::Stopped) if booted => "the guest stopped before its command ended".into(),
+        Some(Event::Stopped) => "the guest did not boot".into(),
+        Some(Event::Booted) | None => format!("the guest did not boot within {BOOT_TIME:?}"),
+    };
+    ensure!(!log.trim().is_empty(), failure);
+    say("osd-vm", format_args!("{failure}; its last words:"));
+    note(printable_lines(log.trim()));
+    Ok(1)
+}
+
+fn host_memory() -> u128 {
+    let system = rustix::system::sysinfo();
+    u128::from(system.totalram) * u128::from(system.mem_unit)
 }
 
 /// QEMU would delete whatever is at the path.

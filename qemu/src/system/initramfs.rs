@@ -12,10 +12,11 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, ensure};
 use cpio::newc::{self, Builder};
+use osd_vm::{find, find_ours};
 
 use super::kernel::Kernel;
 use super::modules;
-use super::programs::{Libraries, find, find_ours, loaded_length, sg3_utils};
+use super::programs::{Libraries, loaded_length, sg3_utils};
 use crate::guest;
 
 /// The archive must fit into the guest's memory below 2 GiB.
@@ -42,6 +43,9 @@ impl Copies {
     fn count(&mut self, path: &Path) -> Result<()> {
         let file = fs::metadata(path)?;
         ensure!(file.is_file(), "it is not a regular file");
+        // The files of /proc claim to be empty.
+        let hides_size = file.len() == 0 && File::open(path)?.read(&mut [0])? > 0;
+        ensure!(!hides_size, "it does not tell its size; copy it to a regular file first");
         let name = path.file_name().context("it has no name")?.to_owned();
         ensure!(!self.names.contains(&name), "another file has the same name");
         self.names.push(name);

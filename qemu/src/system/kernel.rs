@@ -42,6 +42,8 @@ fn running() -> Option<PathBuf> {
 
 /// Reads the release from the x86 boot header. An ELF kernel has no such header.
 fn release(image: &Path) -> Result<Option<String>> {
+    // QEMU opens it again, and would find a pipe drained.
+    ensure!(image.metadata()?.is_file(), "it is not a regular file");
     let mut start = Vec::new();
     File::open(image)?.take(0x11000).read_to_end(&mut start)?;
     if start.starts_with(b"\x7fELF") {

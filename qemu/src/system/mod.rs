@@ -8,4 +8,3 @@ mod programs;
 
 pub use initramfs::{Copies, build as build_initramfs};
 pub use kernel::Kernel;
-pub use programs::{find, find_ours};

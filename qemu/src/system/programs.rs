@@ -1,35 +1,13 @@
-//! Finding and running the host's programs.
+//! The host's programs: what they need in a guest, and what they say when run.
 
 use std::collections::BTreeSet;
-use std::env;
 use std::fs::{self, File};
-use std::os::unix::fs::{FileExt, PermissionsExt};
-use std::path::{Path, PathBuf};
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
 use std::process::Command;
 
 use anyhow::{Context, Result, ensure};
-
-/// Looks on `PATH`, and names the Debian package if the program is not there.
-pub fn find(name: &str, package: &str) -> Result<PathBuf> {
-    on_path(name).with_context(|| format!("{name} is not on PATH (Debian package: {package})"))
-}
-
-/// Looks beside this program first, so that a build is tested with its own parts.
-pub fn find_ours(name: &str) -> Result<PathBuf> {
-    let beside = env::current_exe()?.with_file_name(name);
-    (is_program(&beside).then_some(beside).or_else(|| on_path(name)))
-        .with_context(|| format!("{name} is neither beside osd-vm nor on PATH"))
-}
-
-fn on_path(name: &str) -> Option<PathBuf> {
-    env::split_paths(&env::var_os("PATH")?)
-        .map(|folder| folder.join(name))
-        .find(|path| is_program(path))
-}
-
-fn is_program(path: &Path) -> bool {
-    fs::metadata(path).is_ok_and(|file| file.is_file() && file.permissions().mode() & 0o111 != 0)
-}
+use osd_vm::{find, is_program};
 
 /// All programs of sg3_utils.
 pub fn sg3_utils() -> Result<Vec<PathBuf>> {
@@ -95,7 +73,8 @@ pub fn output(command: &mut Command) -> Result<Vec<u8>> {
     let name = command.get_program().display().to_string();
     let output = command.output().with_context(|| format!("cannot run {name}"))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
-    ensure!(output.status.success(), "{name} failed: {}", complaint.trim());
+    let complaint = Vec::from_iter(complaint.split_whitespace()).join(" ");
+    ensure!(output.status.success(), "{name} failed: {complaint}");
     Ok(output.stdout)
 }
 
@@ -105,7 +84,7 @@ mod tests {
 
     #[test]
     fn a_program_runs_without_what_follows_its_segments() {
-        let (folder, whole) = (tempfile::tempdir().unwrap(), env::current_exe().unwrap());
+        let (folder, whole) = (tempfile::tempdir().unwrap(), std::env::current_exe().unwrap());
         let length = loaded_length(&File::open(&whole).unwrap()).unwrap();
         assert!(length < fs::metadata(&whole).unwrap().len());
         let script = r#"head -c "$0" "$1" >short; chmod +x short; ./short --list"#;

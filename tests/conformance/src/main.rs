@@ -1,6 +1,9 @@
 //! `osd-conformance`: one set of cases for every medium and transport. Sizes follow from the
 //! limits that the device states, and nothing else depends on which device it is.
 
+#![forbid(unsafe_code)]
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod data;
 mod functions;
 mod kit;
@@ -18,6 +21,7 @@ use anyhow::{Result, anyhow, ensure};
 use clap::Parser;
 use osd_initiator::protocol::record::Level;
 use osd_initiator::{Listing, Options, Osd};
+use osd_program::{fail, path_in_variable, print, printable};
 
 type Case = (&'static str, fn(&mut Osd) -> Result<()>);
 
@@ -52,8 +56,8 @@ const KEY_CASES: &[Case] = cases![security::capabilities];
 #[derive(Parser)]
 #[command(version)]
 struct Arguments {
-    /// As for osdctl [default: the only OSD on the SCSI bus]
-    #[arg(short, long, env = "OSD_DEVICE")]
+    /// As for osdctl [default: $OSD_DEVICE, else the only OSD on the SCSI bus]
+    #[arg(short, long)]
     device: Option<PathBuf>,
     /// Go on even if the device holds data
     #[arg(long)]
@@ -79,7 +83,8 @@ fn run(arguments: Arguments) -> Result<bool> {
     let mut options = Options::default();
     // An emulated board interprets functions and checks signatures slowly.
     options.timeout = Duration::from_secs(300);
-    let path = arguments.device.map_or_else(osd_initiator::discover, Ok)?;
+    let path = arguments.device.or_else(|| path_in_variable("OSD_DEVICE"));
+    let path = path.map_or_else(osd_initiator::discover, Ok)?;
     let mut osd = Osd::open_with(path, options)?;
     let has_partitions = osd.list(Listing::Partitions).next().transpose()?.is_some();
     let has_records = osd.probe(0, Level::Containers, 0).next().transpose()?.is_some();
@@ -92,21 +97,24 @@ fn run(arguments: Arguments) -> Result<bool> {
         match attempt(case, &mut osd) {
             Ok(()) => {
                 passed += 1;
-                println!("ok      {}", case.0);
+                print(format_args!("ok      {}", case.0))?;
             }
             Err(error) => {
                 failed += 1;
-                println!("FAILED  {}: {error:#}", case.0);
+                print(printable(format!("FAILED  {}: {error:#}", case.0).as_bytes()))?;
             }
         }
     }
     osd.close()?;
-    println!("{passed} passed, {failed} failed, {} skipped", KEY_CASES.len() - key_cases.len());
+    let skipped = KEY_CASES.len() - key_cases.len();
+    print(format_args!("{passed} passed, {failed} failed, {skipped} skipped"))?;
     Ok(failed == 0)
 }
 
 fn main() -> ExitCode {
-    let passed =
-        run(Arguments::parse()).inspect_err(|error| eprintln!("osd-conformance: {error:#}"));
-    if passed.unwrap_or(false) { ExitCode::SUCCESS } else { ExitCode::FAILURE }
+    match run(osd_program::parse()) {
+        Ok(true) => ExitCode::SUCCESS,
+        Ok(false) => ExitCode::FAILURE,
+        Err(error) => fail("osd-conformance", error),
+    }
 }

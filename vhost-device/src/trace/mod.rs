@@ -4,23 +4,21 @@
 //! becomes a TCP connection, and each command appears without its envelope.
 
 mod iscsi;
+mod sink;
 mod tcp;
 
 use std::collections::BTreeMap;
 use std::collections::btree_map::Entry;
-use std::fs::{File, OpenOptions, TryLockError};
-use std::io::BufWriter;
-use std::os::unix::fs::{FileExt, FileTypeExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, Result, bail, ensure};
+use anyhow::{Context, Result};
 use osd_image::Exchange;
 use osd_protocol::attribute_list::{HEADER_LENGTH, ListType};
 use osd_protocol::cdb::{AttributeParameters, Cdb};
-use rustix::fs::OFlags;
 use tracing::error;
 
 use self::iscsi::{Command, Session};
+use self::sink::Sink;
 use self::tcp::Capture;
 
 /// The oldest session beyond this many is forgotten, and starts anew if its client is still there.
@@ -36,7 +34,7 @@ pub struct Trace {
 impl Trace {
     /// Starts a capture at `path`. It replaces an older capture, but no other file.
     pub fn create(path: &Path) -> Result<Self> {
-        let capture = claim(path).and_then(|file| Capture::new(BufWriter::new(file)));
+        let capture = Sink::claim(path).and_then(Capture::new);
         Ok(Self {
             capture: Some(capture.with_context(|| format!("cannot trace to {}", path.display()))?),
             path: path.to_owned(),
@@ -99,23 +97,4 @@ fn with_list_lengths(cdb: &Cdb, data_out: &[u8]) -> Vec<u8> {
         }
     }
     data_out
-}
-
-fn claim(path: &Path) -> Result<File> {
-    // Without blocking, a pipe that nobody drains ends the trace instead of stalling the device.
-    let file = (OpenOptions::new().write(true).create(true).truncate(false).mode(0o600))
-        .custom_flags(OFlags::NONBLOCK.bits() as i32)
-        .open(path)?;
-    let kind = file.metadata()?;
-    ensure!(!kind.file_type().is_block_device(), "it is a block device");
-    if kind.is_file() {
-        if let Err(TryLockError::WouldBlock) = file.try_lock() {
-            bail!("the file is in use");
-        }
-        let mut magic = [0; 4];
-        let len = File::open(path)?.read_at(&mut magic, 0)?;
-        ensure!(len == 0 || magic == tcp::MAGIC, "the file exists and is not a trace");
-        file.set_len(0)?;
-    }
-    Ok(file)
 }

@@ -1,6 +1,5 @@
 //! Byte streams as TCP packets in a pcap file.
 
-use std::fs::File;
 use std::io::BufWriter;
 use std::time::SystemTime;
 
@@ -8,6 +7,8 @@ use anyhow::Result;
 use etherparse::{PacketBuilder, PacketBuilderStep, TcpHeader, TcpOptionElement};
 use pcap_file::pcap::{PcapHeader, PcapPacket, PcapWriter};
 use pcap_file::{DataLink, Endianness};
+
+use super::sink::Sink;
 
 /// How the files that we write begin.
 pub const MAGIC: [u8; 4] = 0xa1b2_c3d4_u32.to_le_bytes();
@@ -20,7 +21,7 @@ const FIRST_DYNAMIC_PORT: u16 = 0xc000;
 const MAX_SEGMENT: u16 = 65_000;
 
 pub struct Capture {
-    writer: PcapWriter<BufWriter<File>>,
+    writer: PcapWriter<BufWriter<Sink>>,
     connections: u16,
 }
 
@@ -37,13 +38,13 @@ pub struct Connection {
 }
 
 impl Capture {
-    pub fn new(file: BufWriter<File>) -> Result<Self> {
+    pub fn new(sink: Sink) -> Result<Self> {
         let header = PcapHeader {
             datalink: DataLink::RAW,
             endianness: Endianness::Little,
             ..PcapHeader::default()
         };
-        let writer = PcapWriter::with_header(file, header)?;
+        let writer = PcapWriter::with_header(BufWriter::new(sink), header)?;
         let mut capture = Self { writer, connections: 0 };
         capture.flush()?;
         Ok(capture)

@@ -87,11 +87,11 @@ pub fn deliver<'a>(chain: &Chain<'a>, completion: Completion, staged: &[u8]) -> 
 pub fn start<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> Started<'a> {
     let data_out_len = chain.readable.len().saturating_sub(REQUEST_HEADER);
     let data_in_size = data_in_size(chain);
-    let refuse = |response, cause| {
+    let refuse = |response, sense: Option<Sense>| {
         Started::Done(Reply {
             response,
             residual: data_out_len + data_in_size,
-            ..deliver(chain, ended(0, cause), &[])
+            ..deliver(chain, sense.map(Completion::from).unwrap_or_default(), &[])
         })
     };
 
@@ -110,7 +110,8 @@ pub fn start<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) ->
         nexus.report(format_args!(
             "a transfer of {largest} bytes exceeds the limit of {MAX_TRANSFER}"
         ));
-        return refuse(VIRTIO_SCSI_S_OK, Some(Cause::TransferTooLarge));
+        let sense = Sense::new(Cause::TransferTooLarge).with_detail(MAX_TRANSFER as u64);
+        return refuse(VIRTIO_SCSI_S_OK, Some(sense));
     }
 
     // Checks and checksums need bytes that hold still, so data-out is always copied.

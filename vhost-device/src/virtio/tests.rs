@@ -17,6 +17,7 @@ use vmm_sys_util::epoll::EventSet;
 use super::backend::Backend;
 use super::ring::Ring;
 use crate::device::Device;
+use crate::jobs::{Jobs, MAX_JOBS};
 
 const MEMORY: u64 = 16 << 20;
 const QUEUE_SIZE: u16 = 512;
@@ -41,6 +42,7 @@ fn ring_addresses(queue: u16) -> [u64; 3] {
 struct Guest {
     backend: Backend,
     rings: Vec<Ring>,
+    jobs: Jobs,
     /// OSD commands that reached the firmware.
     commands_run: Arc<AtomicUsize>,
     free: u64,
@@ -55,7 +57,9 @@ impl Guest {
         let mut options = Options::default();
         options.observer = Some(Box::new(move |_| _ = counter.fetch_add(1, Ordering::Relaxed)));
         let image = Image::open_or_create(&folder.path().join("image"), 64 << 20, options);
-        let backend = Backend::new(Device::new(image.unwrap()), 1).unwrap();
+        let device = Device::new(image.unwrap());
+        let jobs = device.jobs.clone();
+        let backend = Backend::new(device, 1).unwrap();
         let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), MEMORY as usize)]).unwrap();
         backend.memory().lock().unwrap().replace(memory);
         let ring = |queue| {
@@ -67,7 +71,7 @@ impl Guest {
             ring
         };
         let rings = (0..4).map(ring).collect();
-        let guest = Self { backend, rings, commands_run, free: 1 << 20, _folder: folder };
+        let guest = Self { backend, rings, jobs, commands_run, free: 1 << 20, _folder: folder };
         (0..4).for_each(|queue| guest.kick(queue));
         guest
     }
@@ -261,7 +265,9 @@ fn a_malformed_chain_is_answered_and_never_reaches_the_firmware() {
         [[command, (0, too_much, 0), response], [command, response, (4 << 20, too_much, WRITE)]]
     {
         guest.run(REQUESTS, &chain);
-        assert_eq!(outcome(&guest.gather(&[response])).1, Some(Cause::TransferTooLarge));
+        let response = guest.gather(&[response]);
+        let sense = SenseData::decode(&response[12..][..word(&response, 0) as usize]).unwrap();
+        assert_eq!((sense.cause, sense.detail), (Cause::TransferTooLarge, MAX_TRANSFER as u64));
     }
     assert_eq!(guest.commands_run.load(Ordering::Relaxed), 0);
 
@@ -368,28 +374,44 @@ fn a_reset_comes_after_the_commands_of_all_queues_and_drops_parked_ones() {
     assert_eq!(outcome(&guest.ask(REQUESTS, &collect, RESPONSE)).1, Some(Cause::UnknownTag));
 }
 
-#[test]
-fn a_command_passes_those_that_wait_for_functions_in_its_queue() {
-    const LOADS: u16 = 10;
-    let mut guest = Guest::new();
+/// Sends so many jobs and then a plain command. Returns their causes in the order of the answers.
+fn answers_to_jobs(guest: &mut Guest, loads: u16) -> Vec<Option<Cause>> {
     // Even to refuse an empty file as a function is a job.
     let cdb = Cdb::new(Action::CreateAndWrite, ObjectId::partition(1));
     let envelope = Envelope { collect: false, tag: 0, length: envelope::HEADER_LENGTH as u32 };
     let load = [&request(OSD, &envelope.encode())[..], &envelope::header(&cdb, 0)].concat();
     let mut responses = Vec::new();
-    for index in 0..=LOADS {
-        let sent = if index < LOADS { load.clone() } else { create_partition(0, 0) };
+    for index in 0..=loads {
+        let sent = if index < loads { load.clone() } else { create_partition(0, 0) };
         let pieces = [guest.readable(&sent), guest.writable(RESPONSE)];
         guest.offer(REQUESTS, 2 * index, &pieces);
         responses.push(pieces[1]);
     }
     guest.kick(REQUESTS);
-    let causes = (0..=u64::from(LOADS)).map(|place| {
+    let causes = (0..=u64::from(loads)).map(|place| {
         let head = word(&guest.read(ring_addresses(REQUESTS)[2] + 4 + 8 * place, 4), 0);
         outcome(&guest.gather(&[responses[head as usize / 2]])).1
     });
+    causes.collect()
+}
+
+#[test]
+fn a_command_passes_those_that_wait_for_functions_in_its_queue() {
     let expected = [&[Some(Cause::Busy); 2][..], &[None], &[Some(Cause::BadFunction); 8]].concat();
-    assert_eq!(causes.collect::<Vec<_>>(), expected);
+    assert_eq!(answers_to_jobs(&mut Guest::new(), 10), expected);
+}
+
+#[test]
+fn the_jobs_of_all_clients_are_limited_but_each_client_gets_one() {
+    let (busy, ran) = (Some(Cause::Busy), Some(Cause::BadFunction));
+    for (left, expected) in [(2, [busy, None, ran, ran]), (0, [busy, busy, None, ran])] {
+        let mut guest = Guest::new();
+        let others: Vec<_> = (left..MAX_JOBS).map(|_| guest.jobs.admit(false).unwrap()).collect();
+        assert_eq!(answers_to_jobs(&mut guest, 3), expected);
+        drop(others);
+        let all: Vec<_> = (0..=MAX_JOBS).filter_map(|_| guest.jobs.admit(false)).collect();
+        assert_eq!(all.len(), MAX_JOBS, "every permit comes back");
+    }
 }
 
 #[test]

@@ -8,6 +8,7 @@ use osd_image::{Completion, Job};
 use osd_protocol::{Cause, Sense};
 
 use crate::device::Device;
+use crate::jobs::Permit;
 
 /// A client's commands beyond these are refused as busy, and its library sends them again.
 const MAX_RUNNING: usize = 8;
@@ -17,7 +18,7 @@ type Finished = (usize, Completion, Vec<u8>);
 /// `T` is what the caller needs to answer a command.
 pub struct Workers<'scope, 'env, T> {
     scope: &'scope Scope<'scope, 'env>,
-    running: [Option<T>; MAX_RUNNING],
+    running: [Option<(T, Permit)>; MAX_RUNNING],
     /// Made by the first job, since most rounds have none.
     channel: Option<(Sender<Finished>, Receiver<Finished>)>,
 }
@@ -39,7 +40,8 @@ impl<'scope, 'env, T> Workers<'scope, 'env, T> {
         data_in_size: usize,
         device: &Device,
     ) -> Option<(T, Completion)> {
-        let Some(slot) = self.running.iter().position(Option::is_none) else {
+        let slot = self.running.iter().position(Option::is_none);
+        let Some((slot, permit)) = slot.zip(device.jobs.admit(self.is_idle())) else {
             return Some((command, job.refuse(Cause::Busy)));
         };
         let (device, results) =
@@ -50,7 +52,7 @@ impl<'scope, 'env, T> Workers<'scope, 'env, T> {
             results.send((slot, completion, data_in)).ok();
         });
         match started {
-            Ok(_) => self.running[slot] = Some(command),
+            Ok(_) => self.running[slot] = Some((command, permit)),
             Err(_) => return Some((command, Sense::new(Cause::Other).into())),
         }
         None
@@ -59,6 +61,6 @@ impl<'scope, 'env, T> Workers<'scope, 'env, T> {
     /// A command that has ended or does within `patience`, with its data-in.
     pub fn finished(&mut self, patience: Duration) -> Option<(T, Completion, Vec<u8>)> {
         let (slot, completion, data_in) = self.channel.as_ref()?.1.recv_timeout(patience).ok()?;
-        Some((self.running[slot].take()?, completion, data_in))
+        Some((self.running[slot].take()?.0, completion, data_in))
     }
 }

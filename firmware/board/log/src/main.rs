@@ -1,5 +1,8 @@
 //! `osd-board-log FIRMWARE LEVEL`: turns the defmt stream on standard input into lines of text.
 
+#![forbid(unsafe_code)]
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 use std::io::{self, Read, Write};
 use std::{env, fs};
 
@@ -19,7 +22,7 @@ fn main() -> Result<()> {
     let wanted = wanted.with_context(|| format!("the level is one of {}", LEVELS.join(", ")))?;
     let table = fs::read(firmware).map_err(Into::into).and_then(|file| Table::parse(&file));
     let table = table.and_then(|table| table.context("it has no defmt table"));
-    let table = table.with_context(|| format!("cannot use {}", firmware.display()))?;
+    let table = table.with_context(|| format!("cannot use {firmware:?}"))?;
 
     let (mut decoder, mut buffer) = (table.new_stream_decoder(), [0; 4096]);
     while let length @ 1.. = io::stdin().read(&mut buffer)? {
@@ -36,7 +39,8 @@ fn main() -> Result<()> {
             };
             if rank(level).is_some_and(|rank| rank <= wanted) {
                 let line = format!("board {time:>10} {:>5} {text}\n", level.to_uppercase());
-                io::stdout().write_all(line.as_bytes())?;
+                // The board must be able to go on logging when nobody reads along.
+                let _ = io::stdout().write_all(line.as_bytes());
             }
         }
     }

@@ -6,7 +6,7 @@ mod splice;
 mod translate;
 
 use std::collections::HashMap;
-use std::io::{self, Write};
+use std::io;
 use std::path::Path;
 use std::sync::atomic::AtomicU64;
 use std::sync::{Arc, OnceLock};
@@ -100,7 +100,7 @@ impl Mount {
 impl From<Error> for Errno {
     fn from(error: Error) -> Self {
         if error.errno() == libc::EIO {
-            let _ = writeln!(io::stderr(), "wofs: {error}");
+            osd_program::say("wofs", &error);
         }
         Self::from_i32(error.errno())
     }

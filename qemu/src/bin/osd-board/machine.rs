@@ -12,14 +12,14 @@ use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 use anyhow::{Context, Result, anyhow, ensure};
 use osd_initiator::SerialLine;
 use osd_protocol::handover::{self, Handover};
+use osd_vm::{Child, find_near};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::Signal;
 use zerocopy::IntoBytes;
 
-use crate::child::Child;
 use crate::flash::Chip;
 use crate::port::Port;
-use crate::{Arguments, PAUSE, program_near};
+use crate::{Arguments, PAUSE};
 
 const BOOT_TIME: Duration = Duration::from_secs(180);
 const GREETING_TIME: Duration = Duration::from_millis(500);
@@ -30,6 +30,7 @@ const RISC_V: [u8; 2] = [0xf3, 0];
 /// QEMU would run any file as raw instructions.
 pub fn open_firmware(path: &Path) -> Result<File> {
     let mut file = File::open(path).with_context(|| format!("cannot open {}", path.display()))?;
+    ensure!(file.metadata()?.is_file(), "{} is not a regular file", path.display());
     let mut header = [0; 20];
     let is_program = file.read_exact(&mut header).is_ok() && header.starts_with(b"\x7fELF");
     ensure!(is_program && header.ends_with(&RISC_V), "{} is no RISC-V program", path.display());
@@ -62,7 +63,7 @@ impl Machine {
     /// Returns when the firmware answers.
     pub fn start(arguments: &Arguments, firmware: &File, chip: &Chip, port: &Port) -> Result<Self> {
         let ((console, power_button), (stream, log)) = (io::pipe()?, io::pipe()?);
-        let mut command = program_near(&arguments.firmware, "osd-board-log");
+        let mut command = Command::new(find_near(&arguments.firmware, "osd-board-log")?);
         command.arg(&arguments.firmware).arg(&arguments.log);
         // In groups of their own, they get Ctrl-C through us and in the right order.
         command.stdin(stream).stdout(io::stderr()).process_group(0);

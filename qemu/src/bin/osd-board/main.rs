@@ -1,7 +1,7 @@
 //! `osd-board`: boots the firmware on QEMU's `sifive_u`, by itself or behind the daemon.
 
-#[path = "../../host/child.rs"]
-mod child;
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod flash;
 mod machine;
 mod port;
@@ -11,25 +11,27 @@ use std::os::unix::net::UnixStream;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::{Command, ExitCode, Stdio};
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
 use anyhow::{Context, Result, ensure};
 use clap::Parser;
+use osd_program::{fail, say};
+use osd_vm::{Child, find_ours};
 use rustix::process::Signal;
 use signal_hook::consts::{SIGCHLD, SIGHUP, SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 
-use crate::child::Child;
 use crate::machine::Machine;
 use crate::port::Port;
 
+const NAME: &str = "osd-board";
 const PAUSE: Duration = Duration::from_millis(10);
 
 /// Boots the object storage firmware on an emulated RISC-V board, and shows its log. Ctrl-C shuts
 /// it down.
 #[derive(Parser)]
-#[command(name = "osd-board", version)]
+#[command(name = NAME, version)]
 struct Arguments {
     /// The firmware, as `firmware/board/build` prints it
     #[arg(long, value_name = "FILE", env = "OSD_FIRMWARE")]
@@ -65,15 +67,9 @@ struct Arguments {
     command: Vec<OsString>,
 }
 
-/// One of our programs: beside `neighbour`, or else on `PATH`.
-fn program_near(neighbour: &Path, name: &str) -> Command {
-    let beside = std::path::absolute(neighbour).map(|path| path.with_file_name(name));
-    Command::new(beside.ok().filter(|path| path.is_file()).unwrap_or(name.into()))
-}
-
 fn start_daemon(port: &Path, socket: &Path) -> Result<Child> {
     ensure!(UnixStream::connect(socket).is_err(), "{} is in use", socket.display());
-    let mut command = program_near(&env::current_exe()?, "vhost-device-osd");
+    let mut command = Command::new(find_ours("vhost-device-osd")?);
     command.arg("--board").arg(port).arg("--socket-path").arg(socket).args(["--log", "warn"]);
     command.stdin(Stdio::null()).process_group(0);
     let mut daemon = Child::spawn(command, Signal::TERM, &[])?;
@@ -85,7 +81,7 @@ fn start_daemon(port: &Path, socket: &Path) -> Result<Child> {
 }
 
 fn start_guest(arguments: &Arguments, socket: &Path) -> Result<Child> {
-    let mut command = program_near(&env::current_exe()?, "osd-vm");
+    let mut command = Command::new(find_ours("osd-vm")?);
     command.arg("--socket").arg(socket);
     for file in &arguments.copy {
         command.arg("--copy").arg(std::path::absolute(file)?);
@@ -109,8 +105,8 @@ fn run(arguments: &Arguments) -> Result<u8> {
     let mut guest = None;
     match &socket {
         Some(socket) if arguments.guest => guest = Some(start_guest(arguments, socket)?),
-        Some(socket) => eprintln!("osd-board: ready at {}", socket.display()),
-        None => eprintln!("osd-board: ready at serial:{}", arguments.serial.display()),
+        Some(socket) => say(NAME, format_args!("ready at {}", socket.display())),
+        None => say(NAME, format_args!("ready at serial:{}", arguments.serial.display())),
     }
     for signal in signals.forever() {
         let ended = daemon.iter_mut().chain(&mut guest).any(Child::has_ended);
@@ -129,8 +125,5 @@ fn run(arguments: &Arguments) -> Result<u8> {
 }
 
 fn main() -> ExitCode {
-    ExitCode::from(run(&Arguments::parse()).unwrap_or_else(|error| {
-        eprintln!("osd-board: {error:#}");
-        1
-    }))
+    run(&osd_program::parse()).map_or_else(|error| fail(NAME, error), ExitCode::from)
 }

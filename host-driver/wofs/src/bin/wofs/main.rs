@@ -1,9 +1,11 @@
 //! `wofs`: makes, mounts and checks the file system, and inserts into and cuts its files.
 
+#![forbid(unsafe_code)]
+#![deny(clippy::print_stdout, clippy::print_stderr)]
+
 mod mount;
 mod splice;
 
-use std::io::{self, Write};
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
@@ -14,6 +16,7 @@ use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand};
 use humantime::parse_duration;
 use osd_initiator::protocol::text::{parse_number, parse_size};
+use osd_program::printable;
 use wofs::{Device, Options, Wofs};
 
 /// A file system over object storage devices, with insert and cut at any offset.
@@ -96,7 +99,7 @@ fn about(path: &Path) -> impl FnOnce() -> String {
 }
 
 fn main() -> ExitCode {
-    let Arguments { partition, lease, command } = Arguments::parse();
+    let Arguments { partition, lease, command } = osd_program::parse();
     let mut options = Options::default();
     options.partition = partition.unwrap_or(options.partition);
     options.lease = lease;
@@ -112,22 +115,11 @@ fn main() -> ExitCode {
         Command::Map { devices, file } => map(&devices, &file, options),
         Command::Check { devices } => check(&devices, options),
     };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            let _ = writeln!(io::stderr(), "wofs: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    result.map_or_else(|error| osd_program::fail("wofs", error), |()| ExitCode::SUCCESS)
 }
 
-/// A reader that has seen enough is no failure.
 fn print(lines: impl IntoIterator<Item = String>) -> Result<()> {
-    let mut out = io::stdout().lock();
-    match lines.into_iter().try_for_each(|line| writeln!(out, "{line}")) {
-        Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
-        written => written.context("cannot write the output"),
-    }
+    Ok(lines.into_iter().try_for_each(|line| osd_program::print(printable(line.as_bytes())))?)
 }
 
 fn map(devices: &[PathBuf], file: &Path, options: Options) -> Result<()> {

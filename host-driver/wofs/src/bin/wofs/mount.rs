@@ -1,22 +1,16 @@
 //! `wofs mount`.
 
-use std::io::{self, BufRead, BufReader, Write};
-use std::os::unix::process::CommandExt;
 use std::path::PathBuf;
-use std::process::{Command, Stdio};
+use std::thread;
 use std::time::Duration;
-use std::{env, thread};
 
-use anyhow::{Context, Result, bail};
+use anyhow::{Context, Result};
 use clap::Args;
 use humantime::parse_duration;
+use osd_program::{LaterMessages, detach, is_detached, report_ready, say};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::iterator::Signals;
 use wofs::{Mount, MountOptions, Options};
-
-const READY: &str = "wofs: mounted on ";
-/// Tells the process that `--background` started to stay where it is.
-const DETACHED: &str = "WOFS_DETACHED";
 
 #[derive(Args)]
 pub struct Arguments {
@@ -38,8 +32,8 @@ pub struct Arguments {
 }
 
 pub fn run(arguments: &Arguments, options: Options) -> Result<()> {
-    if arguments.background && env::var_os(DETACHED).is_none() {
-        return detach();
+    if arguments.background && !is_detached() {
+        return detach(LaterMessages::Lost).map(drop).context("the mount failed");
     }
     let wofs = crate::open(&arguments.devices, options)?;
     let mut options = MountOptions::default();
@@ -54,27 +48,10 @@ pub fn run(arguments: &Arguments, options: Options) -> Result<()> {
     let mut unmount = mount.unmounter();
     thread::spawn(move || {
         for error in signals.forever().filter_map(|_| unmount().err()) {
-            let _ = writeln!(io::stderr(), "wofs: cannot unmount: {error}");
+            say("wofs", format_args!("cannot unmount: {error}"));
         }
     });
-    let _ = writeln!(io::stderr(), "{READY}{folder}");
+    say("wofs", format_args!("mounted on {folder}"));
+    report_ready();
     Ok(mount.serve()?)
-}
-
-/// Runs the same command again, and waits until it has mounted or failed.
-fn detach() -> Result<()> {
-    let mut command = Command::new(env::current_exe()?);
-    command.args(env::args_os().skip(1)).env(DETACHED, "1").process_group(0);
-    let mut child =
-        command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(Stdio::piped()).spawn()?;
-    let mut complaint = String::new();
-    BufReader::new(child.stderr.take().context("it has no pipe")?).read_line(&mut complaint)?;
-    if complaint.starts_with(READY) {
-        return Ok(());
-    }
-    let status = child.wait()?;
-    match complaint.trim_end().trim_start_matches("wofs: ") {
-        "" => bail!("the mount failed ({status})"),
-        complaint => bail!("{complaint}"),
-    }
 }
