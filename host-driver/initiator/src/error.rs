@@ -116,11 +116,16 @@ impl From<Sense> for Error {
     }
 }
 
+/// Controls, and what breaks a line or turns its direction.
+fn steers_a_terminal(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+}
+
 impl From<SenseData> for Error {
     fn from(data: SenseData) -> Self {
         match data.remark() {
             Some(remark) => {
-                Self::Function { sense: *data, remark: remark.replace(char::is_control, "?") }
+                Self::Function { sense: *data, remark: remark.replace(steers_a_terminal, "?") }
             }
             None => Self::Refused(*data),
         }

@@ -1,6 +1,7 @@
 //! SCSI commands as iSCSI PDUs (RFC 7143, section 11).
 
 use anyhow::Result;
+use osd_protocol::CHECK_CONDITION;
 use osd_protocol::inquiry::{self, DEVICE_TYPE, PRODUCT, VENDOR};
 
 use super::tcp::{Capture, Connection, Sender};
@@ -16,7 +17,6 @@ const WRITES: u8 = 0x20;
 const SIMPLE_TASK: u8 = 0x01;
 const UNDERFLOW: u8 = 0x02;
 const BIDIRECTIONAL_UNDERFLOW: u8 = 0x08;
-const CHECK_CONDITION: u8 = 0x02;
 const NO_TRANSFER_TAG: u32 = u32::MAX;
 
 const EXTENDED_CDB: u8 = 1;

@@ -3,6 +3,7 @@
 use std::mem::offset_of;
 
 use osd_image::{Completion, Job, MAX_TRANSFER, Request, Step};
+use osd_protocol::CHECK_CONDITION;
 use osd_protocol::inquiry::INQUIRY;
 use osd_protocol::{Cause, Sense, SenseData};
 use virtio_bindings::virtio_scsi::{
@@ -19,7 +20,6 @@ const RESPONSE_HEADER: usize = size_of::<ResponseHeader>();
 
 const REQUEST_SENSE: u8 = 0x03;
 const REPORT_LUNS: u8 = 0xa0;
-const CHECK_CONDITION: u8 = 0x02;
 /// The first byte of INQUIRY data where a logical unit can never be.
 const NO_DEVICE: u8 = 0x7f;
 
@@ -84,7 +84,7 @@ pub fn deliver<'a>(chain: &Chain<'a>, completion: Completion, staged: &[u8]) -> 
     Reply { header, response: VIRTIO_SCSI_S_OK, residual, completion }
 }
 
-pub fn start<'a>(chain: &Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> Started<'a> {
+pub fn start<'a>(chain: &mut Chain<'a>, nexus: &mut Nexus, buffers: &mut Buffers) -> Started<'a> {
     let data_out_len = chain.readable.len().saturating_sub(REQUEST_HEADER);
     let data_in_size = data_in_size(chain);
     let refuse = |response, sense: Option<Sense>| {

@@ -144,10 +144,10 @@ impl<'a> Round<'_, 'a> {
         for position in 0..self.batches.len() {
             while self.batches[position].index != CONTROL_QUEUE
                 && !stopped()
-                && let Some((head, chain)) = self.batches[position].next(self.nexus)
+                && let Some((head, mut chain)) = self.batches[position].next(self.nexus)
             {
                 worked = true;
-                match command::start(&chain, self.nexus, buffers) {
+                match command::start(&mut chain, self.nexus, buffers) {
                     Started::Done(reply) => self.answer(position, head, reply),
                     Started::Waiting(job, size) => {
                         let refused =

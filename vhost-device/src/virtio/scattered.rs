@@ -49,7 +49,7 @@ impl<'a> Scattered<'a> {
 
     /// Lets `fill` work on all bytes from `offset` on, if they are contiguous. The guest can change
     /// them meanwhile, so `fill` must not rely on what it finds there.
-    pub fn lend_from<T>(&self, offset: usize, fill: impl FnOnce(&mut [u8]) -> T) -> Option<T> {
+    pub fn lend_from<T>(&mut self, offset: usize, fill: impl FnOnce(&mut [u8]) -> T) -> Option<T> {
         let (mut start, mut contiguous) = (None, true);
         let len = self.each_piece(offset, self.len, |piece, range| {
             let address = piece.ptr_guard_mut().as_ptr().expose_provenance();
