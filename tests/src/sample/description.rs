@@ -4,19 +4,26 @@ use std::fmt::Write;
 use std::io::Read;
 
 use osd_initiator::{AttributeId, Listing, ObjectId, Osd, Probed, Result};
-use osd_protocol::attribute::{page, root, user};
+use osd_protocol::attribute::{page, page_offset, root, user};
 use osd_protocol::record::{Condition, Level, Records};
 
 /// Whether a migration, or another firmware, may change its value.
 fn is_derived(id: AttributeId) -> bool {
-    let is_about_the_device = id.page == root::NAME.page;
+    let of_the_firmware = [
+        root::ADJUSTABLE_CLOCK,
+        root::FORMAT_VERSION,
+        root::NEWEST_NONCE,
+        root::OLDEST_NONCE,
+        root::SUPPORTED_METHODS,
+    ];
     let sizes = [user::USED_CAPACITY, user::DATA_SPACE].map(|size| size.number);
-    id.number == 0
-        || id.page == page::CURRENT_COMMAND
-        || id.page & 0x0fff_ffff == page::DIRECTORY && id.page & 0x3000_0000 != page::DEVICE
-        || id.page & 0x0fff_ffff == page::INFORMATION && sizes.contains(&id.number)
-        || is_about_the_device && ![root::NAME, root::SYSTEM_ID].contains(&id)
-        || [root::ADJUSTABLE_CLOCK, root::SUPPORTED_METHODS, root::FORMAT_VERSION].contains(&id)
+    match page_offset(id.page) {
+        _ if id.number == 0 || id.page == page::CURRENT_COMMAND => true,
+        _ if id.page == root::NAME.page => ![root::NAME, root::SYSTEM_ID].contains(&id),
+        Some(page::DIRECTORY) => true,
+        Some(page::INFORMATION) => sizes.contains(&id.number),
+        _ => of_the_firmware.contains(&id),
+    }
 }
 
 fn digest(bytes: &[u8]) -> String {

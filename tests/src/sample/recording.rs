@@ -1,14 +1,19 @@
 //! SCSI requests and their replies, as they were on the wire.
 
 use std::fmt;
+use std::ops::Range;
 use std::str::FromStr;
 use std::sync::{Arc, Mutex};
 
 use osd_core::Request;
 use osd_initiator::{Options, Osd, Response, Transport};
-use osd_protocol::SenseData;
+use osd_protocol::cdb::Action;
+use osd_protocol::{SenseData, envelope};
 
 use crate::simulation::Rig;
+
+/// In the reply to a list command: a number of the device's choice.
+const LIST_IDENTIFIER: Range<usize> = 16..20;
 
 /// A request and its reply. As text it is one line.
 #[derive(Clone, Debug)]
@@ -40,7 +45,13 @@ impl Exchange {
     pub fn replay(&self, rig: &Rig) -> Result<(), String> {
         let mut data_in = vec![0; self.room];
         let response = ask(rig, &self.cdb, &self.data_out, &mut data_in);
-        let data_in = &data_in[..response.data_in_len];
+        let data_in = &mut data_in[..response.data_in_len];
+        let action = envelope::open(&self.data_out).and_then(|(cdb, ..)| cdb.action());
+        if let (Ok(Action::List | Action::ListCollection), Some(found), Some(kept)) =
+            (action, data_in.get_mut(LIST_IDENTIFIER), self.data_in.get(LIST_IDENTIFIER))
+        {
+            found.copy_from_slice(kept);
+        }
         if sense_bytes(&response) != self.sense {
             return Err(format!("the sense is {:?}", response.sense));
         }
