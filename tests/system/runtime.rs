@@ -178,7 +178,8 @@ fn modules_outside_the_interface_are_refused() {
 
 #[test]
 fn the_engines_agree_on_damaged_modules() {
-    let whole = wat::parse_file("../firmware/functions/examples/upper.wat").unwrap();
+    let whole =
+        wat::parse_str(include_str!("../../firmware/functions/examples/upper.wat")).unwrap();
     let (engines, mut random, mut ran) = (engines(SMALL), fastrand::Rng::with_seed(1), 0);
     for round in 0..600 {
         let mut damaged = whole.clone();
