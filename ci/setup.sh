@@ -77,10 +77,12 @@ need_security_suite() {
     read -r origin codename mirror <<<"$sources"
     [[ $sources != *-security* && $codename != sid ]] || return 0
     local list=/etc/apt/sources.list.d/$codename-security.list
+    can_be_root && [[ ! -e $list ]] || return 0
     echo "Adding $origin's security suite in $list, for its Rust compiler" >&2
     as_root tee "$list" >/dev/null <<<"deb ${mirror%/}-security $codename-security main"
+    apt_get update || true
     # A mirror that lacks it would make every later update fail.
-    apt_get update --error-on=any || as_root rm "$list"
+    new_enough "$(offered rustc-web)" || as_root rm "$list"
 }
 
 need_rust() {

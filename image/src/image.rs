@@ -146,7 +146,7 @@ impl Image {
         let listing = File::open(directory)?;
         let temporary = tempfile::Builder::new()
             .prefix(".osd-new-")
-            .permissions(Permissions::from_mode(0o666))
+            .permissions(Permissions::from_mode(0o600))
             .tempfile_in(directory)?;
         let (file, temporary) = temporary.into_parts();
         let image = Self::make(path, FileMedium::lock(file)?, size, None, options)?;

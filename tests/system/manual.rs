@@ -40,7 +40,7 @@ fn run(page: &str) {
         fs::write(folder.path().join("head/src/lib.rs"), blocks(&text, "rust").next().unwrap())
             .unwrap();
     }
-    // The page does the same in a guest, where that always works.
+    // Without FUSE a note says so, and the tests of Wofs run the same commands in a guest.
     let can_run = |block: &&str| !block.contains("fusermount3") || host_can_mount();
     let lines = blocks(&text, "sh").filter(can_run).flat_map(str::lines);
     let script = PRELUDE.to_owned() + &String::from_iter(lines.map(checked));

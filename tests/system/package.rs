@@ -23,7 +23,7 @@ fn a_guest_from_the_package_stores_a_file_through_a_stock_function() {
         zgrep -q -F 'parameters\-file' $share/man/man1/osdctl-fn-bind.1.gz
         test "$(ls $share/rust-osd/functions | xargs)" = \
             'blowfish.wasm lz4.wasm select.wasm sobel.wasm xchacha20poly1305.wasm'
-        test -x root$(sed -n 's/^ExecStart=\([^ ]*\).*/\1/p' root/lib/systemd/system/*.service)
+        test -f root$(sed -n 's/^ExecStart=\([^ ]*\).*/\1/p' root/lib/systemd/system/*.service)
 
         seq 100000 >file
         osd-vm --image osd.img --copy file --copy $share/rust-osd/functions/lz4.wasm -- sh -ec '

@@ -1,6 +1,5 @@
 //! `osdctl`, the command-line client for the OSD.
 
-#![forbid(unsafe_code)]
 #![deny(clippy::print_stdout, clippy::print_stderr)]
 
 mod address;

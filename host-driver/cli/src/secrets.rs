@@ -58,8 +58,8 @@ pub fn save(
     }
     let Ok(old) = fs::metadata(path) else { return create(path, contents, readers) };
     let kind = old.file_type();
-    if kind.is_fifo() || kind.is_char_device() || kind.is_file() && files::is_descriptor(path) {
-        let stream = File::options().append(true).open(path);
+    if kind.is_fifo() || kind.is_char_device() || files::is_descriptor(path) {
+        let stream = files::open_descriptor(path);
         let written = stream.and_then(|mut stream| stream.write_all(contents));
         Ok(written.map_err(|error| cannot_write(path.display(), error))?)
     } else if kind.is_file() && (old.len() == 0 || is_same_kind()) {

@@ -72,7 +72,7 @@ pub use transport::{Request, Response, Transport, discover};
 #[doc(hidden)]
 pub use transport::{SerialLine, is_address};
 
-/// Keeps the manual's example compiling.
+/// Runs the manual's examples.
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/library.md")]
 struct Manual;

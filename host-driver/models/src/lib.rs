@@ -29,3 +29,8 @@ pub use transaction::{Transaction, transact};
 // For Wofs and the tests.
 #[doc(hidden)]
 pub use {label::Label, parallel::in_parallel, transaction::transact_and_list};
+
+/// Runs the manual's example.
+#[cfg(doctest)]
+#[doc = include_str!("../../../docs/models.md")]
+struct Manual;

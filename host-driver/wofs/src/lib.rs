@@ -37,7 +37,7 @@ pub use lock::Lock;
 pub use mount::{Mount, MountOptions};
 pub use names::{DirectoryEntry, Rename};
 
-/// Keeps the manual's example compiling.
+/// Runs the manual's examples.
 #[cfg(doctest)]
 #[doc = include_str!("../../../docs/wofs.md")]
 struct Manual;

@@ -203,7 +203,7 @@ pub struct Write {
 
 impl Write {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let input = Input::open(&self.file, &self.layout, self.offset, MAX_HELD, session)?;
+        let input = Input::open(&self.file, &self.layout, self.offset, session)?;
         let osd = session.change()?;
         let (mut id, mut create, form) = (self.id, self.create, self.layout.form());
         let bytes = match input {
@@ -254,10 +254,9 @@ pub struct Append {
 
 impl Append {
     pub fn run(self, session: &mut Session) -> Result<Report> {
-        let limits = session.osd()?.limits();
-        let input = Input::open(&self.file, &self.layout, 0, limits.max_data as u64, session)?;
+        let input = Input::open(&self.file, &self.layout, 0, session)?;
         let osd = session.change()?;
-        let mut offset = None;
+        let (limits, mut offset) = (osd.limits(), None);
         let bytes = match input {
             Input::Stream(source) => each_chunk(osd, source, |osd, _, data| {
                 let address = osd.append(self.id, data)?;
@@ -285,21 +284,15 @@ enum Input {
 }
 
 impl Input {
-    /// Data for ranges has at `most` so many bytes.
-    fn open(
-        path: &Path,
-        layout: &Layout,
-        offset: u64,
-        most: u64,
-        session: &Session,
-    ) -> Result<Self> {
+    /// Before the device is opened, since whatever feeds a pipe may hold the same image.
+    fn open(path: &Path, layout: &Layout, offset: u64, session: &Session) -> Result<Self> {
         let mut source = Source::open(path, session)?;
         let Some(shape) = layout.shape(offset, session)? else { return Ok(Self::Stream(source)) };
-        let too_much = || anyhow!("too much data for ranges (the limit is {most} bytes)");
+        let too_much = || anyhow!("too much data for ranges (the limit is {MAX_HELD} bytes)");
         let data = match shape.total()? {
-            Some(total) if total > most => return Err(too_much()),
+            Some(total) if total > MAX_HELD => return Err(too_much()),
             Some(total) => source.next(total + 1)?,
-            None => source.whole(most)?.ok_or_else(too_much)?,
+            None => source.whole(MAX_HELD)?.ok_or_else(too_much)?,
         };
         shape.check_data(data.len() as u64)?;
         Ok(Self::Scattered(shape, data))

@@ -12,7 +12,7 @@ use osd_program::is_standard_output;
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 use tempfile::TempPath;
 
-use super::{duplicate, follow_links, images, temporary_beside};
+use super::{duplicate, follow_links, images, open_descriptor, temporary_beside};
 use crate::output::{Report, STANDARD_OUTPUT, cannot_write};
 use crate::session::Session;
 
@@ -42,8 +42,11 @@ impl Destination {
         };
         let (name, target) = (path.display().to_string(), follow_links(path));
         let failure = || format!("cannot write {name}");
-        // What the owner of a descriptor has written to it stays.
-        let old = match File::options().write(true).append(target.is_none()).open(path) {
+        let opened = match target {
+            Some(_) => File::options().write(true).open(path),
+            None => open_descriptor(path),
+        };
+        let old = match opened {
             Err(error) if error.kind() == io::ErrorKind::NotFound => None,
             opened => Some(opened.with_context(failure)?),
         };

@@ -1,5 +1,6 @@
 //! The FILE of a command: where data comes from or goes to. `-` is the standard stream.
 
+mod descriptor;
 mod destination;
 mod images;
 mod source;
@@ -15,6 +16,7 @@ use anyhow::{Context, Result};
 use osd_program::{is_standard, is_stream};
 use tempfile::TempPath;
 
+pub use self::descriptor::open_descriptor;
 pub use self::destination::Destination;
 pub use self::source::{MAX_HELD, Source};
 use crate::usage;
@@ -48,17 +50,22 @@ fn is_standard_input(path: &Path) -> bool {
 /// Where symbolic links lead, which need not exist. Nothing for a path such as `/dev/fd/3`: it
 /// stands for an open file, which a new file under its last known name would not replace.
 pub fn follow_links(path: &Path) -> Option<PathBuf> {
+    last_link(path).ok()
+}
+
+/// The same, or as the error the link in `/proc`.
+fn last_link(path: &Path) -> Result<PathBuf, PathBuf> {
     let file_system = |link: &Path| link.symlink_metadata().map(|link| link.dev()).ok();
     let mut path = path.to_owned();
     for _ in 0..MAX_LINKS {
         let Ok(target) = fs::read_link(&path) else { break };
         if file_system(&path) == file_system("/proc/self".as_ref()) {
-            return None;
+            return Err(path);
         }
         path.pop();
         path.push(target);
     }
-    Some(path)
+    Ok(path)
 }
 
 pub fn is_descriptor(path: &Path) -> bool {

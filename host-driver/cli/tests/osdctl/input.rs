@@ -55,11 +55,32 @@ fn a_descriptor_is_written_and_not_replaced() {
     let script = "
         exec 3>gone 4<gone; rm gone
         osdctl get $O /dev/fd/3; cmp digits - <&4
-        echo before >log; exec 3>>log
+        exec 3>log; echo before >&3
         osdctl get $O /dev/fd/3; echo after >&3";
     shell.script(script, 0, "");
     assert_eq!(shell.load("log"), b"before\n0123456789after\n");
     assert_eq!(shell.names(), ["digits", "log", "osd.img"]);
+}
+
+#[test]
+fn a_descriptor_that_was_not_given_for_writing_is_left_alone() {
+    let shell = secured();
+    let master = shell.load("master");
+    for command in ["get $O", "grant $O"] {
+        let line = format!("osdctl {command} /dev/fd/$n --keys master");
+        shell.script(&format!("n=3; {line} 3<master"), 1, "cannot write");
+        // Among these numbers is the image's.
+        let each = format!("for n in 3 4 5 6; do ! {line} || exit 3; done");
+        shell.script(&format!("exec 3>&- 4>&- 5>&- 6>&-; {each}"), 0, "");
+    }
+    assert_eq!(shell.load("master"), master);
+    shell.ok("check --keys master");
+}
+
+#[test]
+fn a_new_image_is_for_its_owner_alone() {
+    let script = "umask 0; osdctl -d new.img format --size 1M; test $(stat -c %a new.img) = 600";
+    Shell::new().script(script, 0, "");
 }
 
 #[test]
@@ -164,4 +185,11 @@ fn a_note_is_json_too() {
     assert_eq!(status, Some(0), "{said}");
     let first: Value = serde_json::from_str(said.lines().next().unwrap()).unwrap();
     assert!(first["note"].as_str().unwrap().starts_with("not shown"), "{said}");
+}
+
+#[test]
+fn ranges_are_appended_from_a_pipe_out_of_the_same_image() {
+    let shell = Shell::new();
+    shell.script("osdctl get $O --length 3 | osdctl append $O - --ranges 0:3", 0, "");
+    assert_eq!(shell.bytes("get 0x10000/0x10000"), b"0123456789012");
 }

@@ -36,8 +36,8 @@ fn endless_input_is_refused() {
         ("write $O - --stride 2 --segment 1", "the limit is 268435456 bytes"),
         ("write $O - --ranges 0:1T", "the limit is 268435456 bytes"),
         ("write $O - --ranges 0:4", "longer than the 4 bytes"),
-        ("append $O - --stride 2 --segment 1", "the limit is 8388608 bytes"),
-        ("append $O - --ranges 0:1T", "the limit is 8388608 bytes"),
+        ("append $O - --stride 2 --segment 1", "the limit is 268435456 bytes"),
+        ("append $O - --ranges 0:1T", "the limit is 268435456 bytes"),
     ] {
         shell.script(&format!("osdctl {line} </dev/zero"), 1, message);
         shell.script(&format!("yes | osdctl {line}"), 1, message);

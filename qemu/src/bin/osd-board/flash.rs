@@ -44,7 +44,7 @@ fn create(path: &Path) -> Result<()> {
     let folder =
         path.parent().filter(|folder| folder.is_dir()).context("there is no such folder")?;
     let mut builder = tempfile::Builder::new();
-    builder.prefix(".osd-new-").permissions(Permissions::from_mode(0o666));
+    builder.prefix(".osd-new-").permissions(Permissions::from_mode(0o600));
     let mut file = builder.tempfile_in(folder)?;
     (0..BLOCKS).try_for_each(|_| file.write_all(&ERASED))?;
     file.persist_noclobber(&path)?;

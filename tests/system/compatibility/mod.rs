@@ -1,8 +1,11 @@
 //! What each release wrote and said must work in all later ones. `tests/releases` has an archive for
 //! each, which `OSD_KEEP=FILE.tar.xz cargo test --workspace this_version` makes. They never change.
 
+mod models;
+
 use std::collections::BTreeSet;
-use std::fs;
+use std::fs::{self, File};
+use std::io;
 use std::path::Path;
 use std::process::Command;
 
@@ -167,6 +170,7 @@ fn signed_commands(recorder: &Recorder, master: &MasterKey) -> osd_initiator::Re
 
 fn keep(folder: &Path) {
     MEDIA.iter().for_each(|(name, geometry)| keep_medium(&folder.join(name), *geometry));
+    models::keep(&folder.join("models.img")).unwrap();
     let save = |name, recorder: &Recorder| {
         let lines = recorder.take().into_iter().map(|exchange| format!("{exchange}\n"));
         fs::write(folder.join(name), String::from_iter(lines)).unwrap();
@@ -197,8 +201,15 @@ fn check(folder: &Path) -> BTreeSet<u16> {
     for (name, _) in MEDIA {
         ["killed.img", "stopped.img"].iter().for_each(|it| check_image(&folder.join(name), it));
     }
+    models::check(&folder.join("models.img")).unwrap();
     let open = replay(&folder.join("commands"), &open_device());
     &open | &replay(&folder.join("signed-commands"), &secured_device(folder))
+}
+
+fn tar(folder: &Path, flags: &str, archive: &Path) -> Command {
+    let mut tar = Command::new("tar");
+    tar.current_dir(folder).args(["--owner=0", "--group=0", "--numeric-owner", flags]).arg(archive);
+    tar
 }
 
 #[test]
@@ -208,21 +219,24 @@ fn every_release_still_works() {
     assert!(!releases.is_empty());
     for archive in releases {
         let folder = tempdir().unwrap();
-        succeed(Command::new("tar").current_dir(&folder).arg("-xJf").arg(archive));
+        succeed(&mut tar(folder.path(), "-xJf", &archive));
         check(folder.path());
     }
 }
 
 #[test]
 fn this_version_can_be_kept_with_every_command() {
-    let (folder, output) = (tempdir().unwrap(), std::env::var_os("OSD_KEEP"));
+    let (folder, elsewhere) = (tempdir().unwrap(), tempdir().unwrap());
+    let (name, archive) = (std::env::var_os("OSD_KEEP"), elsewhere.path().join("archive"));
     keep(folder.path());
-    if let Some(output) = output {
-        let mut tar = Command::new("tar");
-        tar.current_dir(checkout().join("tests/releases"));
-        tar.args(["--owner=0", "--group=0", "--numeric-owner", "--sort=name", "-cJf"]).arg(output);
-        succeed(tar.arg("-C").arg(folder.path()).arg("."));
+    // Checking changes the images.
+    if name.is_some() {
+        succeed(tar(folder.path(), "-cJf", &archive).arg("."));
     }
     let all = osd_protocol::cdb::Action::ALL.iter().map(|action| *action as u16);
     assert_eq!(check(folder.path()), all.collect());
+    if let Some(name) = name {
+        let mut kept = File::create_new(checkout().join("tests/releases").join(name)).unwrap();
+        io::copy(&mut File::open(archive).unwrap(), &mut kept).unwrap();
+    }
 }
