@@ -138,6 +138,23 @@ need_board() {
     need qemu-system-riscv64:qemu-system-misc
 }
 
+# Prints the linker for a target without an operating system, given its name in LLD. Debian's
+# compiler brings none, and its usual LLD is too old for what that compiler writes.
+cross_linker() {
+    local own llvm
+    own=$(rustc --print target-libdir)/../bin/rust-lld
+    if [[ -x $own ]]; then
+        echo "$own"
+        return
+    fi
+    llvm=$(rustc --version --verbose | sed -n 's/^LLVM version: \([0-9]*\).*/\1/p')
+    if have apt-get; then
+        need "$1-$llvm:lld-$llvm" && echo "$1-$llvm"
+    else
+        need "$1:lld" && echo "$1"
+    fi
+}
+
 have_target() {
     [[ -d $(rustc --print target-libdir --target "$1") ]] ||
         { have rustup && timeout 120 rustup target add "$1" &>/dev/null; }
