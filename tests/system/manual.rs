@@ -12,7 +12,7 @@ use tempfile::tempdir;
 
 const NOT_RUN: [&str; 7] = ["cargo ", "ci/", "export ", "packaging/", "qemu/", "sudo ", "virsh "];
 const PRELUDE: &str = r#"
-    trap 'fusermount3 -uqz mnt || :; kill $daemon $daemons 2>/dev/null || :' EXIT
+    trap 'umount -ql mnt || :; kill $daemon $daemons 2>/dev/null || :' EXIT
     prints() { test "$(cat)" = "$1"; }
 "#;
 
@@ -41,7 +41,7 @@ fn run(page: &str) {
             .unwrap();
     }
     // Without FUSE a note says so, and the tests of Wofs run the same commands in a guest.
-    let can_run = |block: &&str| !block.contains("fusermount3") || host_can_mount();
+    let can_run = |block: &&str| !block.starts_with("mkdir mnt") || host_can_mount();
     let lines = blocks(&text, "sh").filter(can_run).flat_map(str::lines);
     let script = PRELUDE.to_owned() + &String::from_iter(lines.map(checked));
 
