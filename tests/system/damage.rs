@@ -164,12 +164,8 @@ fn what_is_no_usable_image_is_refused_by_name_and_unwritten() {
     let image = Rig::new(2 << 20).1.contents();
     let patched = |at: usize, value: u8| {
         let mut image = image.clone();
-        for copy in [0, 4096].map(|start| start..start + 512) {
-            let copy = &mut image[copy];
-            copy[at] = value;
-            let checksum = crc32fast::hash(&copy[..508]);
-            copy[508..].copy_from_slice(&checksum.to_le_bytes());
-        }
+        image[at] = value;
+        forge::sign_superblocks(&mut image);
         image
     };
     let mut both_torn = image.clone();

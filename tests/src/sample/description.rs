@@ -3,9 +3,11 @@
 use std::fmt::Write;
 use std::io::Read;
 
-use osd_initiator::{AttributeId, Listing, ObjectId, Osd, Probed, Result};
+use osd_initiator::{AttributeId, Listing, ObjectId, Osd, Result};
 use osd_protocol::attribute::{page, page_offset, root, user};
 use osd_protocol::record::{Condition, Level, Records};
+
+use crate::simulation::entities;
 
 /// Whether a migration, or another firmware, may change its value.
 fn is_derived(id: AttributeId) -> bool {
@@ -37,14 +39,6 @@ fn list(osd: &mut Osd, listing: Listing) -> Vec<u64> {
     osd.list(listing).collect::<Result<_>>().unwrap()
 }
 
-fn probe(osd: &mut Osd, container: u64, level: Level) -> Vec<u64> {
-    let id = |probed: Result<_>| match probed.unwrap() {
-        Probed::Entity { id, .. } => id,
-        other => panic!("{level:?} gave {other:?}"),
-    };
-    osd.probe(container, level, 0).map(id).collect()
-}
-
 /// One line for each attribute, object's data, collection and fork of [`super::CONTAINER`].
 pub fn describe(osd: &mut Osd) -> String {
     let (mut text, mut holders) = (String::new(), vec![ObjectId::ROOT]);
@@ -71,7 +65,7 @@ pub fn describe(osd: &mut Osd) -> String {
             writeln!(text, "{id} attribute {page:#x}:{number:#x} {}", digest(value)).unwrap();
         }
     }
-    for fork in probe(osd, super::CONTAINER, Level::Forks(0)) {
+    for fork in entities(osd, super::CONTAINER, Level::Forks(0)).unwrap() {
         let all = Records { object: 0, fork, first: 0, last: u64::MAX };
         let answer = osd.read_records(super::CONTAINER, all, Condition::None).unwrap();
         let runs =

@@ -14,7 +14,7 @@ pub use flash::{FlashScenario, Tally, cut_flash_everywhere, dump};
 pub use model::Model;
 pub use power_cuts::{Scenario, assert_clean, cut_power_everywhere, damage};
 pub use rig::Rig;
-pub use snapshot::Snapshot;
+pub use snapshot::{Snapshot, entities};
 pub use workload::Workload;
 
 use osd_initiator::{Cause, ObjectId, Osd, Result};

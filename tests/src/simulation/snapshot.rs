@@ -23,7 +23,8 @@ pub struct Snapshot {
     pub(super) forks: BTreeMap<ForkName, (Vec<Run>, Vec<u8>)>,
 }
 
-fn entities(osd: &mut Osd, container: u64, level: Level) -> Result<Vec<u64>> {
+/// The containers, objects or forks that hold records.
+pub fn entities(osd: &mut Osd, container: u64, level: Level) -> Result<Vec<u64>> {
     let id = |probed| match probed {
         Probed::Entity { id, .. } => id,
         other => panic!("{level:?} gave {other:?}"),
