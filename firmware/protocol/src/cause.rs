@@ -64,6 +64,7 @@ causes! {
     0x0b TooManyParked [ILLEGAL, 0x55, 0x03], None, "too many commands are parked";
     0x0c MalformedParameters LIST_FIELD, None, "malformed command parameters";
     0x0d ReplyTooLarge CDB_FIELD, Some(32), "the reply does not fit its buffer";
+    0x0e Aborted [ABORTED, 0x00, 0x06], None, "the command was aborted, and changed nothing";
 
     0x10 NoSuchPartition CDB_FIELD, Some(16), "no such partition";
     0x11 NoSuchObject CDB_FIELD, Some(24), "no such object";
@@ -144,7 +145,7 @@ causes! {
     0x79 CodecsChanged LIST_FIELD, None, "the object's codecs changed during the upload";
     0x7a TooManyChunks CDB_FIELD, Some(32), "the command touches too many chunks of encoded data";
     0x7b ReadUnfinished [RECOVERED, 0x00, 0x16], None, "the functions are still at work; read on";
-    0x7c Busy [ABORTED, 0x2c, 0x07], None, "other commands keep the functions busy; try again";
+    0x7c Busy [ABORTED, 0x2c, 0x07], None, "other commands keep the device busy; try again";
 }
 
 impl Cause {

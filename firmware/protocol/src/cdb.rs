@@ -139,6 +139,8 @@ actions! {
     Extents = 0x8f85,
     /// Gets or raises a policy access tag, or gets the ID of a key.
     Policy = 0x8f86,
+    /// Moves a user object's data into neighbouring blocks.
+    Gather = 0x8f87,
 }
 
 /// A command, field by field as it is on the wire.
