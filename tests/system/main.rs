@@ -5,6 +5,7 @@ mod compatibility;
 mod conformance;
 mod daemon;
 mod damage;
+mod dependencies;
 mod flash;
 mod flash_programs;
 mod functions;

@@ -6,6 +6,7 @@ use std::time::Duration;
 
 use osd_protocol::{Cause, Sense, SenseData};
 
+#[cfg(feature = "image")]
 use crate::ImageError;
 
 /// The result of a call.
@@ -82,6 +83,7 @@ pub enum Error {
         reason: io::Error,
     },
     /// An image could not be opened, formatted or closed.
+    #[cfg(feature = "image")]
     #[error("{0}")]
     Image(ImageError),
     /// The device does not have the page of limits that every such OSD has.

@@ -2,8 +2,10 @@
 //!
 //! [`Osd`] is the handle. It reaches a device through `/dev/sgN` or PCI in a guest, through a
 //! daemon's socket, over a serial line, in-process on an image, or through a [`Transport`] of your own.
+//! Images need the feature `image`, which is on by default and links the firmware.
 //!
 //! ```
+//! # #[cfg(feature = "image")] {
 //! use osd_initiator::{Cause, ObjectId, Options, Osd};
 //!
 //! # let directory = tempfile::tempdir()?;
@@ -19,6 +21,7 @@
 //!
 //! osd.remove(id)?;
 //! assert_eq!(osd.length(id).unwrap_err().cause(), Some(Cause::NoSuchObject));
+//! # }
 //! # Ok::<(), Box<dyn std::error::Error>>(())
 //! ```
 //!
@@ -47,6 +50,7 @@ mod transport;
 mod upload;
 mod vendor;
 
+#[cfg(feature = "image")]
 pub use osd_image::{Error as ImageError, Media, MediaKind, Options as ImageOptions};
 pub use osd_protocol as protocol;
 pub use osd_protocol::attribute::AttributeId;
@@ -73,6 +77,6 @@ pub use transport::{Request, Response, Transport, discover};
 pub use transport::{SerialLine, is_address};
 
 /// Runs the manual's examples.
-#[cfg(doctest)]
+#[cfg(all(doctest, feature = "image"))]
 #[doc = include_str!("../../../docs/library.md")]
 struct Manual;

@@ -4,6 +4,7 @@ use std::fmt;
 use std::path::Path;
 use std::time::Duration;
 
+#[cfg(feature = "image")]
 use osd_image::Image;
 use osd_protocol::cdb::Cdb;
 use osd_protocol::inquiry;
@@ -13,8 +14,10 @@ use crate::command::{Buffers, exchange};
 use crate::link::Link;
 use crate::riders::Riding;
 use crate::signing::Signing;
-use crate::transport::{self, InProcess, OneByOne, Slotted};
-use crate::{Credential, Error, ImageOptions, Limits, Response, Result, Transport};
+use crate::transport::{self, OneByOne, Slotted};
+use crate::{Credential, Error, Limits, Response, Result, Transport};
+#[cfg(feature = "image")]
+use crate::{ImageOptions, transport::InProcess};
 
 /// Which commands update timestamps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -42,6 +45,7 @@ pub struct Options {
     /// What to sign commands with; see [`Osd::set_credential`].
     pub credential: Option<Credential>,
     /// For the firmware, when it runs in this process.
+    #[cfg(feature = "image")]
     pub image: ImageOptions,
 }
 
@@ -52,6 +56,7 @@ impl Default for Options {
             long_timeout: Duration::from_secs(30 * 60),
             timestamps: Timestamps::default(),
             credential: None,
+            #[cfg(feature = "image")]
             image: ImageOptions::default(),
         }
     }
@@ -74,7 +79,7 @@ pub struct Osd {
 impl Osd {
     /// Opens a daemon's socket, a `/dev/sgN` (see [`discover`](crate::discover)), a guest's
     /// device at `pci:ADDRESS`, a board at `serial:PATH`, or an image file or block device, on
-    /// which the firmware then runs in this process.
+    /// which the firmware then runs in this process if the feature `image` is on.
     pub fn open(path: impl AsRef<Path>) -> Result<Self> {
         Self::open_with(path, Options::default())
     }
@@ -86,6 +91,7 @@ impl Osd {
 
     /// Makes an empty image and opens it. Without `size`, the file or block device keeps its own.
     /// It overwrites only an empty file or an image.
+    #[cfg(feature = "image")]
     pub fn format_image(
         path: impl AsRef<Path>,
         size: Option<u64>,
@@ -95,6 +101,7 @@ impl Osd {
     }
 
     /// As [`Self::format_image`], whatever the file or block device holds.
+    #[cfg(feature = "image")]
     pub fn force_format_image(
         path: impl AsRef<Path>,
         size: Option<u64>,
@@ -103,6 +110,7 @@ impl Osd {
         Self::on_new_image(path.as_ref(), size, true, options)
     }
 
+    #[cfg(feature = "image")]
     fn on_new_image(path: &Path, size: Option<u64>, force: bool, options: Options) -> Result<Self> {
         Self::connect(options, |options| {
             let image = Image::format(path, size, force, options.image);

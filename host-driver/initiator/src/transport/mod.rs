@@ -1,5 +1,6 @@
 //! The ways to a device. A transport carries SCSI commands and knows nothing of OSD ones.
 
+#[cfg(feature = "image")]
 mod image;
 mod serial;
 mod sg;
@@ -17,6 +18,7 @@ use std::{fs, io};
 use osd_driver::ScsiDevice;
 use osd_protocol::{CHECK_CONDITION, GOOD, SenseData};
 
+#[cfg(feature = "image")]
 pub(crate) use self::image::InProcess;
 pub use self::serial::SerialLine;
 pub use self::sg::discover;
@@ -113,10 +115,32 @@ pub(crate) fn open(path: &Path, options: Options) -> Result<Box<dyn Slotted>> {
     } else if sg::is_generic(&metadata) {
         Ok(Box::new(sg::Generic::open(path).map_err(failed)?))
     } else if kind.is_file() || kind.is_block_device() {
-        let image = osd_image::Image::open(path, options.image).map_err(Error::Image)?;
-        Ok(Box::new(InProcess::new(image)))
+        open_image(path, options)
     } else {
         let reason = "it is not a daemon's socket, a SCSI generic device or an image";
         Err(failed(io::Error::new(io::ErrorKind::InvalidInput, reason)))
+    }
+}
+
+#[cfg(feature = "image")]
+fn open_image(path: &Path, options: Options) -> Result<Box<dyn Slotted>> {
+    let image = osd_image::Image::open(path, options.image).map_err(Error::Image)?;
+    Ok(Box::new(InProcess::new(image)))
+}
+
+#[cfg(not(feature = "image"))]
+fn open_image(path: &Path, _: Options) -> Result<Box<dyn Slotted>> {
+    let reason = "an image needs the feature `image` of osd-initiator, which this program lacks";
+    let reason = io::Error::new(io::ErrorKind::Unsupported, reason);
+    Err(Error::Open { path: path.into(), reason })
+}
+
+#[cfg(all(test, not(feature = "image")))]
+mod tests {
+    #[test]
+    fn opening_an_image_names_the_missing_feature() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let message = crate::Osd::open(&file).unwrap_err().to_string();
+        assert!(message.contains("the feature `image`"), "{message}");
     }
 }
