@@ -16,6 +16,16 @@ fn crates_in(package: &str, flags: &[&str]) -> BTreeSet<String> {
 fn without_its_default_features_the_library_links_no_firmware_and_no_wasm_engine() {
     let mut crates = crates_in("osd-initiator", &["--no-default-features"]);
     crates.retain(|name| name.starts_with("osd-") || name.contains("wasm"));
-    assert_eq!(Vec::from_iter(crates), ["osd-driver", "osd-initiator", "osd-protocol"]);
+    let allowed = ["osd-driver", "osd-initiator", "osd-protocol", "osd-serial", "osd-wait"];
+    assert_eq!(Vec::from_iter(crates), allowed);
     assert!(crates_in("osd-initiator", &[]).contains("osd-core"));
+}
+
+#[test]
+fn the_daemon_links_neither_the_guests_driver_nor_the_library() {
+    let crates = crates_in("vhost-device-osd", &[]);
+    assert!(crates.contains("osd-protocol"));
+    for name in ["osd-driver", "osd-initiator", "virtio-drivers"] {
+        assert!(!crates.contains(name), "{name}");
+    }
 }

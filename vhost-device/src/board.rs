@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use anyhow::{Context, Result};
 use osd_image::{Completion, Request};
-use osd_initiator::{Cause, Sense, SerialLine};
+use osd_protocol::{Cause, Sense};
+use osd_serial::SerialLine;
 use tracing::{error, info};
 
 const GREETING_TIME: Duration = Duration::from_secs(30);
@@ -44,10 +45,7 @@ impl Board {
         self.ask(|line| line.disconnect(nexus as u32, GREETING_TIME));
     }
 
-    fn ask<T>(
-        &mut self,
-        work: impl FnOnce(&mut SerialLine) -> osd_initiator::Result<T>,
-    ) -> Option<T> {
+    fn ask<T>(&mut self, work: impl FnOnce(&mut SerialLine) -> osd_serial::Result<T>) -> Option<T> {
         let result = work(self.line.as_mut()?);
         if let Err(error) = &result {
             error!("lost the board: {error}");

@@ -20,7 +20,7 @@ pub use queue::{HEADROOM, MAX_DEPTH, RequestQueue, Shape};
 #[cfg(feature = "linux")]
 mod linux;
 #[cfg(feature = "linux")]
-pub use linux::{Bus, MAX_TRANSFER, Pci, ScsiDevice, VhostUser};
-#[cfg(feature = "linux")]
 #[doc(hidden)]
-pub use linux::{Connection, Poller, lock_within};
+pub use linux::Connection;
+#[cfg(feature = "linux")]
+pub use linux::{Bus, MAX_TRANSFER, Pci, ScsiDevice, VhostUser};

@@ -72,9 +72,9 @@ pub use ranges::Form;
 pub use records::{Answer, Batch, Probed};
 pub use riders::Riders;
 pub use signing::Credential;
-pub use transport::{Request, Response, Transport, discover};
 #[doc(hidden)]
-pub use transport::{SerialLine, is_address};
+pub use transport::is_address;
+pub use transport::{Request, Response, Transport, discover};
 
 /// Runs the manual's examples.
 #[cfg(all(doctest, feature = "image"))]

@@ -8,7 +8,7 @@
 use std::thread;
 use std::time::{Duration, Instant};
 
-use osd_driver::Poller;
+use osd_wait::Poller;
 use vm_memory::GuestMemoryMmap;
 
 use super::batch::Batch;

@@ -5,10 +5,10 @@ use std::io;
 use std::ops::Range;
 use std::time::{Duration, Instant};
 
+use osd_wait::Poller;
 use virtio_drivers::Hal;
 use virtio_drivers::transport::Transport;
 
-use super::Poller;
 use crate::{Error, RequestQueue};
 
 /// With this many bytes to move the device stays busy while we wake, and can use our processor.

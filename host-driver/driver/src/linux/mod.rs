@@ -2,16 +2,12 @@
 
 mod connection;
 mod device;
-mod lock;
 mod pci;
-mod poller;
 mod vhost_user;
 
 pub use connection::{Bus, Connection};
 pub use device::ScsiDevice;
-pub use lock::lock_within;
 pub use pci::Pci;
-pub use poller::Poller;
 pub use vhost_user::VhostUser;
 
 /// The most bytes that one request carries in each direction.

@@ -20,7 +20,6 @@ use osd_protocol::{CHECK_CONDITION, GOOD, SenseData};
 
 #[cfg(feature = "image")]
 pub(crate) use self::image::InProcess;
-pub use self::serial::SerialLine;
 pub use self::sg::discover;
 pub(crate) use self::slots::{Buffers, OneByOne, Slotted};
 use crate::{Error, Options, Result};
@@ -102,7 +101,7 @@ pub fn is_address(device: &Path) -> bool {
 pub(crate) fn open(path: &Path, options: Options) -> Result<Box<dyn Slotted>> {
     let timeout = options.timeout;
     if let Some(port) = after(SERIAL, path) {
-        return Ok(Box::new(OneByOne::new(SerialLine::open(port.as_ref(), timeout)?)));
+        return Ok(Box::new(OneByOne::new(serial::Board::open(port.as_ref(), timeout)?)));
     }
     if let Some(address) = after(PCI, path) {
         return virtio::adopt(ScsiDevice::take(&address.to_string_lossy(), timeout), path, timeout);

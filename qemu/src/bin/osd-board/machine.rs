@@ -10,8 +10,8 @@ use std::thread;
 use std::time::{Duration, Instant, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, anyhow, ensure};
-use osd_initiator::SerialLine;
 use osd_protocol::handover::{self, Handover};
+use osd_serial::SerialLine;
 use osd_vm::{Child, find_near};
 use rustix::fs::{MemfdFlags, memfd_create};
 use rustix::process::Signal;

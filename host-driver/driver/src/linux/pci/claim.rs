@@ -8,10 +8,10 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
+use osd_wait::lock_within;
 use rustix::mount::{MountFlags, mount};
 
 use super::at;
-use crate::linux::lock_within;
 
 const DEVICES: &str = "/sys/bus/pci/devices";
 const HUGETLBFS: u64 = 0x9584_58f6;
