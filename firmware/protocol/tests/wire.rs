@@ -58,6 +58,15 @@ fn a_short_read_has_the_standard_sense() {
 }
 
 #[test]
+fn an_aborted_command_has_the_standard_sense() {
+    let sense = SenseData::from(Cause::Aborted);
+    assert_eq!(hex(&sense.bytes()[..4]), "720b0006");
+    assert_eq!(hex(&sense.bytes()[8..12]), "800a000e");
+    assert_eq!(SenseData::decode(sense.bytes()).unwrap().cause, Cause::Aborted);
+    assert!(!Cause::Aborted.is_recovered());
+}
+
+#[test]
 fn the_fullest_sense_survives_the_wire_and_any_truncation() {
     let sense = Sense::new(Cause::ReadPastEnd).about(ID).at(40).with_detail(7);
     let mut sense = sense.about_attribute(AttributeId::new(1, 2));

@@ -27,7 +27,7 @@ pub struct DeviceOptions {
     /// $OSD_KEYS]
     #[arg(long, global = true, value_name = "FILE")]
     keys: Option<PathBuf>,
-    /// Seconds to wait for a command; checks, copies and queries get 60 times as long
+    /// Seconds to wait for a command; checks, copies, queries and gathering get 60 times as long
     #[arg(long, global = true, value_name = "SECONDS", default_value_t = 30,
         value_parser = clap::value_parser!(u32).range(1..))]
     timeout: u32,

@@ -218,7 +218,7 @@ impl Osd {
         match cdb.action() {
             Ok(FormatOsd | Check | CopyUserObjects | Query | CreateTrackingCollection)
             | Ok(RemoveMemberObjects | GetMemberAttributes | SetMemberAttributes)
-            | Ok(RemoveCollection) => self.long_timeout,
+            | Ok(RemoveCollection | Gather) => self.long_timeout,
             _ => self.timeout,
         }
     }

@@ -165,6 +165,13 @@ impl Osd {
         self.set_attribute(id, user::CLOSE, &1u64.to_be_bytes())
     }
 
+    /// Moves the object's data into neighbouring blocks, so that it is read faster. Its contents,
+    /// versions and times stay. Other clients' commands go on meanwhile, and this one may take
+    /// [`Options::long_timeout`](crate::Options::long_timeout).
+    pub fn gather(&mut self, id: ObjectId) -> Result<()> {
+        self.perform(Command::new(Action::Gather, id))
+    }
+
     pub(crate) fn run_append(&mut self, command: Command<'_>) -> Result<u64> {
         self.run(command.getting(&[current::APPEND_ADDRESS]))?.number(current::APPEND_ADDRESS)
     }

@@ -65,7 +65,8 @@ impl Osd {
     ) -> Result<usize> {
         let (mut ranges, mut form, mut done, mut stalled) = (Cow::from(ranges), form, 0, None);
         loop {
-            let (length, unfinished) = self.gather(id, &ranges, &mut buffer[done..], form)?;
+            let (length, unfinished) =
+                self.read_some_ranges(id, &ranges, &mut buffer[done..], form)?;
             done += length;
             if !unfinished {
                 return Ok(done);
@@ -83,7 +84,7 @@ impl Osd {
     }
 
     /// Also returns whether it stopped because filters paused.
-    fn gather(
+    fn read_some_ranges(
         &mut self,
         id: ObjectId,
         ranges: &[Range<u64>],

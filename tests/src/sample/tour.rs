@@ -50,6 +50,7 @@ fn data(osd: &mut Osd) -> Result<()> {
         osd.insert(id, 3, b"new")?;
         osd.cut(id, 20, 9000)?;
         osd.clear(id, 8, 4)?;
+        osd.gather(id)?;
         osd.read(id, 0, &mut [0; 40])?;
         osd.set_length(id, 30_000)?;
         all(osd.map(id, 0))?;

@@ -68,6 +68,7 @@ fn cases() -> Vec<Case> {
         Object(FILE), WRITE, true, |osd| osd.insert(FILE, 0, b"a");
         Object(FILE), WRITE, true, |osd| osd.cut(FILE, 0, 1);
         Object(FILE), WRITE, true, |osd| osd.put(FILE, &b"a"[..], None);
+        Object(FILE), WRITE, true, |osd| osd.gather(FILE);
         Object(NEW), WRITE CREATE, true, |osd| osd.put(NEW, &b"a"[..], None);
         Object(FILE), APPEND, true, |osd| osd.append(FILE, b"a");
         Object(NEW), CREATE, false, |osd| osd.create(NEW);

@@ -8,6 +8,7 @@ mod device;
 mod edit;
 mod fault;
 mod function;
+mod gather;
 mod grant;
 mod keys;
 mod map;
@@ -44,6 +45,7 @@ pub enum Command {
     /// Turn a range of an object into zeros
     Clear(edit::Span),
     Truncate(edit::Truncate),
+    Gather(gather::Gather),
     #[command(subcommand, alias = "attributes")]
     Attr(attr::Attr),
     #[command(subcommand)]
@@ -86,6 +88,7 @@ impl Command {
             Self::Cut(span) => span.cut(session),
             Self::Clear(span) => span.clear(session),
             Self::Truncate(command) => command.run(session),
+            Self::Gather(command) => command.run(session),
             Self::Attr(command) => command.run(session, out),
             Self::Record(command) => command.run(session, out),
             Self::Collection(command) => command.run(session, out),

@@ -3,6 +3,7 @@
 mod attributes;
 mod device;
 mod files;
+mod gather;
 mod input;
 mod limits;
 mod local_functions;

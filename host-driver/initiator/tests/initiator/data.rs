@@ -196,3 +196,11 @@ fn objects_come_and_go() {
         assert_eq!(all(osd.list(Listing::Partitions)), [P]);
     }
 }
+
+#[test]
+fn gathering_is_one_command_with_the_long_timeout() {
+    let mut rig = Rig::wide();
+    rig.osd.gather(ID).unwrap();
+    assert_eq!(rig.actions(), [Action::Gather]);
+    assert_eq!(rig.timeout(), Options::default().long_timeout);
+}

@@ -1,6 +1,7 @@
 //! Devices that are busy, have been reset, or answer with nonsense.
 
 use osd_initiator::protocol::attribute::{ALL, ALL_USER_OBJECTS, user};
+use osd_initiator::protocol::cdb::Action;
 use osd_initiator::protocol::envelope::Envelope;
 use osd_initiator::protocol::record::{Condition, Level, ProbeItem, Records, Versioning};
 use osd_initiator::protocol::vendor::{self, Cursor, ExtentItem};
@@ -48,6 +49,23 @@ fn a_command_that_expired_while_it_was_parked_is_parked_again() {
     let mut queue = rig.osd.queue(1, 100).unwrap();
     queue.submit(0, Io::read(ID, 0, 100)).unwrap();
     assert_eq!(queue.complete().unwrap().unwrap().result.unwrap().data, b"once");
+}
+
+#[test]
+fn an_aborted_command_is_not_sent_again() {
+    for mut rig in Rig::both() {
+        rig.tamper(|cdb, data_in, run| match Envelope::decode(cdb).unwrap() {
+            Envelope { collect: false, tag: 1.., .. } => run(data_in),
+            _ => Response::new(0, Some(Cause::Aborted.into())),
+        });
+        assert_eq!(cause(rig.osd.gather(ID)), Cause::Aborted);
+        assert_eq!(cause(rig.osd.length(ID)), Cause::Aborted);
+        let mut queue = rig.osd.queue(1, 100).unwrap();
+        queue.submit(0, Io::read(ID, 0, 100)).unwrap();
+        assert_eq!(cause(queue.complete().unwrap().unwrap().result), Cause::Aborted);
+        drop(queue);
+        assert_eq!(rig.actions(), [Action::Gather, Action::GetAttributes, Action::Read]);
+    }
 }
 
 #[test]

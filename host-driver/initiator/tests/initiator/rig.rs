@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::{Arc, Mutex};
+use std::time::Duration;
 
 use osd_image::Image;
 use osd_initiator::protocol::cdb::{Action, Cdb};
@@ -21,6 +22,7 @@ type Tamper = dyn FnMut(&[u8], &mut [u8], &mut dyn FnMut(&mut [u8]) -> Response)
 #[derive(Default)]
 struct Shared {
     sent: Vec<Cdb>,
+    timeout: Duration,
     tamper: Option<Box<Tamper>>,
 }
 
@@ -45,6 +47,7 @@ impl Transport for Wire {
         assert!(self.bidirectional || data_out.is_empty() || data_in.is_empty());
         let mut shared = self.shared.lock().unwrap();
         shared.sent.extend(envelope::open(&data_out).map(|(cdb, ..)| cdb.clone()));
+        shared.timeout = request.timeout;
         let mut run = |data_in: &mut [u8]| {
             let request = osd_image::Request::new(0, cdb, &data_out, data_in);
             let completion = self.image.execute(request);
@@ -99,6 +102,11 @@ impl Rig {
 
     pub fn actions(&self) -> Vec<Action> {
         self.sent().iter().map(|cdb| cdb.action().unwrap()).collect()
+    }
+
+    /// How long the last request was allowed to take.
+    pub fn timeout(&self) -> Duration {
+        self.shared.lock().unwrap().timeout
     }
 
     pub fn tamper(
