@@ -6,6 +6,7 @@
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BinaryHeap};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Mutex;
 
@@ -32,11 +33,20 @@ const SAMPLES: u64 = 10;
 
 static DATA: [u8; WRITE] = [0; WRITE];
 
-/// Keeps metadata and drops data, which it knows by its address.
+/// Keeps metadata and drops data, which it knows by its address. What it lacks reads as zeros.
+#[derive(Default)]
 struct Forgetful {
-    /// Superblocks and journal, which are written in parts of blocks.
-    front: Vec<u8>,
-    pages: BTreeMap<u64, Box<[u8]>>,
+    blocks: BTreeMap<u64, Box<[u8]>>,
+}
+
+/// Splits a transfer into blocks, since the store need not read in the pieces that it wrote. Yields
+/// each block's number, where the part starts in it, and where the part lies in the transfer.
+fn parts(offset: u64, length: usize) -> impl Iterator<Item = (u64, usize, Range<usize>)> {
+    let end = offset + length as u64;
+    (offset / BLOCK..end.div_ceil(BLOCK)).map(move |block| {
+        let [from, to] = [offset.max(block * BLOCK), end.min((block + 1) * BLOCK)];
+        (block, (from % BLOCK) as usize, (from - offset) as usize..(to - offset) as usize)
+    })
 }
 
 impl Medium for Forgetful {
@@ -45,21 +55,25 @@ impl Medium for Forgetful {
     }
 
     fn read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<(), MediumError> {
-        let front = self.front.get(offset as usize..offset as usize + buffer.len());
-        buffer.copy_from_slice(
-            front.or_else(|| Some(self.pages.get(&offset)?)).ok_or(MediumError::Failed)?,
-        );
+        for (block, within, part) in parts(offset, buffer.len()) {
+            let part = &mut buffer[part];
+            match self.blocks.get(&block) {
+                Some(kept) => part.copy_from_slice(&kept[within..][..part.len()]),
+                None => part.fill(0),
+            }
+        }
         Ok(())
     }
 
     fn write(&mut self, offset: u64, bytes: &[u8]) -> Result<(), MediumError> {
-        let end = offset + bytes.len() as u64;
         if DATA.as_ptr_range().contains(&bytes.as_ptr()) {
-            self.pages.extract_if(offset..end, |_, _| true).for_each(drop);
-        } else if let Some(front) = self.front.get_mut(offset as usize..end as usize) {
-            front.copy_from_slice(bytes);
-        } else {
-            self.pages.insert(offset, bytes.into());
+            let covered = offset / BLOCK..(offset + bytes.len() as u64).div_ceil(BLOCK);
+            self.blocks.extract_if(covered, |_, _| true).for_each(drop);
+            return Ok(());
+        }
+        for (block, within, part) in parts(offset, bytes.len()) {
+            let kept = self.blocks.entry(block).or_insert_with(|| vec![0; BLOCK as usize].into());
+            kept[within..][..part.len()].copy_from_slice(&bytes[part]);
         }
         Ok(())
     }
@@ -147,9 +161,7 @@ fn age(setting: &Setting, creates: u64) -> Vec<Sample> {
     let mut layout = Layout::for_disk(MEDIUM);
     layout.journal_size = 16 << 20;
     let mut memory = vec![0; 64 << 20];
-    let front = vec![0; 8192 + layout.journal_size as usize];
-    let medium = Forgetful { front, pages: BTreeMap::new() };
-    let mut store = Store::format(medium, layout, [1; 16], &mut memory).unwrap();
+    let mut store = Store::format(Forgetful::default(), layout, [1; 16], &mut memory).unwrap();
     (store.preallocation.policy, store.preallocation.fixed) = (setting.policy, setting.fixed);
 
     let kept = LEFT / WRITTEN * CREATES as f64 / creates as f64;
