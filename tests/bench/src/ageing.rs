@@ -18,6 +18,7 @@ use osd_store::{
 
 use crate::figures::Figures;
 use crate::plot::{self, Panel};
+use crate::size::sized;
 
 const MEDIUM: u64 = 120_000_000_000;
 const BLOCK: u64 = 4096;
@@ -159,18 +160,18 @@ fn survey(store: &mut Store<'_, Forgetful>, written: u64) -> Sample {
 fn age(setting: &Setting, creates: u64) -> Vec<Sample> {
     // Only a full journal frees space here, with no daemon's upkeep, so it is a short one.
     let mut layout = Layout::for_disk(MEDIUM);
-    layout.journal_size = 16 << 20;
-    let mut memory = vec![0; 64 << 20];
+    layout.journal_size = sized(16 << 20, 64 << 10);
+    let mut memory = vec![0; sized(64 << 20, 1 << 20)];
     let mut store = Store::format(Forgetful::default(), layout, [1; 16], &mut memory).unwrap();
     (store.preallocation.policy, store.preallocation.fixed) = (setting.policy, setting.fixed);
 
-    let kept = LEFT / WRITTEN * CREATES as f64 / creates as f64;
+    let kept = sized(LEFT / WRITTEN * CREATES as f64 / creates as f64, 0.5);
     let (mut rng, mut created, mut written) = (Rng::with_seed(1), 0, 0);
     let (mut growing, mut doomed, mut samples) = (Vec::new(), BinaryHeap::new(), Vec::new());
     while created < creates || !growing.is_empty() {
         if created < creates && growing.len() < STREAMS {
             created += 1;
-            let lifetime = (-LIFETIME * (1.0 - rng.f64()).ln()) as u64;
+            let lifetime = (-sized(LIFETIME, 10.0) * (1.0 - rng.f64()).ln()) as u64;
             growing.push(Growing {
                 fork: ForkId { object: created, space: 1, ..ForkId::default() },
                 size: 0,
@@ -220,7 +221,7 @@ fn age(setting: &Setting, creates: u64) -> Vec<Sample> {
 
 /// With a `plot` to draw it runs at the paper's length, and otherwise at a quarter of that.
 pub fn measure(figures: &Figures, plot: Option<&Path>) {
-    let creates = if plot.is_some() { CREATES } else { CREATES / 4 };
+    let creates = sized(if plot.is_some() { CREATES } else { CREATES / 4 }, 150);
     let (waiting, done) = (Mutex::new(SETTINGS.iter().enumerate()), Mutex::new(BTreeMap::new()));
     std::thread::scope(|scope| {
         for _ in 0..2 {

@@ -8,6 +8,7 @@ use osd_tests::programs::{Daemon, noise};
 use osd_tests::simulation::{contents, object};
 
 use crate::figures::{Figures, medians, scratch, time};
+use crate::size::{self, sized};
 
 const MIB: u64 = 1 << 20;
 const SEGMENT: u64 = 64;
@@ -15,7 +16,7 @@ const GAP: u64 = 2;
 
 pub fn measure(figures: &Figures) {
     let folder = scratch();
-    let daemon = Daemon::start(folder.path(), &["--size", "4G"]);
+    let daemon = Daemon::start(folder.path(), &["--size", &size::image(4).to_string()]);
     let mut osd = Osd::open(&daemon.socket).unwrap();
     osd.create_partition(FIRST_ID).unwrap();
     segments(figures, &mut osd);
@@ -24,9 +25,10 @@ pub fn measure(figures: &Figures) {
 
 /// 1 MiB in segments, into a new object each time.
 fn segments(figures: &Figures, osd: &mut Osd) {
-    let starts = (0..MIB / SEGMENT).map(|index| index * (SEGMENT + GAP));
+    let total = sized(MIB, MIB / 64);
+    let starts = (0..total / SEGMENT).map(|index| index * (SEGMENT + GAP));
     let ranges: Vec<_> = starts.map(|start| start..start + SEGMENT).collect();
-    let data = noise(1, MIB as usize);
+    let data = noise(1, total as usize);
     let [iterative, strided, listed] = medians(15, |_| {
         let mut results = Vec::new();
         let times = [None, Some(Form::Strided), Some(Form::List)].map(|form| {
@@ -47,7 +49,7 @@ fn segments(figures: &Figures, osd: &mut Osd) {
         times
     });
     for (name, seconds) in [("iterative", iterative), ("strided", strided), ("sgl", listed)] {
-        figures.report(&format!("{name}_mib_per_s"), 1.0 / seconds);
+        figures.report(&format!("{name}_mib_per_s"), total as f64 / MIB as f64 / seconds);
     }
     figures.report("strided_vs_iterative", iterative / strided);
     figures.report("sgl_vs_iterative", iterative / listed);
@@ -55,7 +57,7 @@ fn segments(figures: &Figures, osd: &mut Osd) {
 
 /// 1 MiB at unaligned offsets in the middle half of an object.
 fn splices(figures: &Figures, osd: &mut Osd) {
-    let objects = [(object(1), 16 * MIB), (object(2), 1024 * MIB)];
+    let objects = [(object(1), sized(16, 4) * MIB), (object(2), sized(1024, 8) * MIB)];
     for (id, size) in objects {
         osd.put(id, std::io::repeat(1).take(size), Some(size)).unwrap();
     }

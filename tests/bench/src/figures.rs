@@ -1,6 +1,9 @@
 //! Timing, medians and output.
 
+use std::env;
 use std::time::Instant;
+
+use crate::size::sized;
 
 pub struct Figures {
     pub json: bool,
@@ -23,9 +26,10 @@ pub fn time(work: impl FnOnce()) -> f64 {
     start.elapsed().as_secs_f64()
 }
 
-/// Takes `rounds` samples of several quantities in turn, and returns the median of each.
+/// Takes `rounds` samples of several quantities in turn, and returns the median of each. A tiny
+/// run takes one.
 pub fn medians<const N: usize>(rounds: usize, sample: impl FnMut(usize) -> [f64; N]) -> [f64; N] {
-    let samples: Vec<_> = (0..rounds).map(sample).collect();
+    let samples: Vec<_> = (0..sized(rounds, 1)).map(sample).collect();
     std::array::from_fn(|index| median(samples.iter().map(|sample| sample[index]).collect()))
 }
 
@@ -34,7 +38,9 @@ pub fn median(mut values: Vec<f64>) -> f64 {
     values[values.len() / 2]
 }
 
-/// A folder on the disk that the build is on: `/tmp` may be RAM.
+/// A folder on the disk that the build is on: `/tmp` may be RAM. A tiny run does not mind
+/// that, and must work where the build's path is too long for a socket.
 pub fn scratch() -> tempfile::TempDir {
-    tempfile::tempdir_in(std::env::current_exe().unwrap().parent().unwrap()).unwrap()
+    let build = env::current_exe().unwrap().parent().unwrap().to_owned();
+    tempfile::tempdir_in(sized(build, env::temp_dir())).unwrap()
 }

@@ -17,8 +17,8 @@ use osd_tests::programs::{Daemon, noise};
 use osd_tests::simulation::object;
 
 use crate::figures::{Figures, medians, scratch, time};
+use crate::size::{self, sized};
 
-const TOTAL: usize = 64 << 20;
 const PIECE: usize = 1 << 20;
 /// It drops 87% of the rows.
 const SELECT: (&str, &str) = ("select", "field=2 min=87");
@@ -108,12 +108,17 @@ fn fill(osd: &mut Osd, inputs: &[Vec<u8>; 4]) {
 }
 
 fn offload(figures: &Figures, devices: usize) {
-    let (inputs, folders) =
-        (inputs(TOTAL / devices), Vec::from_iter((0..devices).map(|_| scratch())));
+    let (inputs, folders) = (
+        inputs(sized(64 << 20, 64 << 10) / devices),
+        Vec::from_iter((0..devices).map(|_| scratch())),
+    );
     // The devices share the host's link.
     let rate = (1_000_000_000 / devices).to_string();
+    let image = size::image(1).to_string();
+    // In a build for tests, compiling in each daemon would take minutes.
+    let engine = sized("wasmtime", "wasmi");
     for (link, more) in [("direct", &[][..]), ("1gbit", &["--link-rate", &rate])] {
-        let arguments = [&["--engine", "wasmtime"], more].concat();
+        let arguments = [&["--engine", engine, "--size", &image], more].concat();
         let daemons: Vec<_> =
             folders.iter().map(|it| Daemon::start(it.path(), &arguments)).collect();
         let mut clients: Vec<_> = daemons.iter().map(|it| Osd::open(&it.socket).unwrap()).collect();
@@ -156,7 +161,9 @@ fn offload(figures: &Figures, devices: usize) {
 /// The functions by themselves: native, interpreted and compiled.
 fn engine_speeds(figures: &Figures) {
     let engines = engines(Limits::DEFAULT);
-    for ((name, chain), input) in APPLICATIONS.into_iter().zip(inputs(8 << 20)).take(3) {
+    for ((name, chain), input) in
+        APPLICATIONS.into_iter().zip(inputs(sized(8 << 20, 16 << 10))).take(3)
+    {
         let compile = |index: usize| engines[index].compile(&module(name), kind(name)).unwrap();
         let (modules, mut output) = ([0, 1].map(compile), Vec::with_capacity(input.len()));
         let seconds = medians(9, |_| {
@@ -189,14 +196,14 @@ fn engine_speeds(figures: &Figures) {
 /// In-process, where no transport hides the cost. The same device is timed before and after its
 /// first bindings, against a second one that never has any, so that their layout cancels out.
 fn association_overhead(figures: &Figures) {
-    let folder = scratch();
+    let (folder, others) = (scratch(), sized(1000, 10));
     let mut devices = ["plain", "bound"].map(|name| {
         let mut osd =
             Osd::format_image(folder.path().join(name), Some(64 << 20), Options::default())
                 .unwrap();
         osd.put(object(0), &noise(1, 4 << 20)[..], None).unwrap();
         osd.trust_vendor(vendor_key())
-            .and_then(|()| osd.create_many(object(0).partition, 1000))
+            .and_then(|()| osd.create_many(object(0).partition, others))
             .unwrap();
         osd
     });
@@ -216,7 +223,7 @@ fn association_overhead(figures: &Figures) {
     };
     let before = ratio(&mut devices);
     let select = devices[1].load_function(ObjectId::partition(1), &signed(SELECT.0)).unwrap();
-    (1..=1000)
+    (1..=others.into())
         .for_each(|other| devices[1].bind(object(other), 1, select, SELECT.1.as_bytes()).unwrap());
     figures.report("association_overhead", ratio(&mut devices) / before);
 }

@@ -7,6 +7,7 @@ mod flash;
 mod functions;
 mod plot;
 mod scale;
+mod size;
 #[cfg(feature = "speed-peers")]
 mod speed;
 mod wofs;
@@ -25,6 +26,9 @@ struct Arguments {
     /// Print one JSON object for each figure
     #[arg(long, global = true)]
     json: bool,
+    /// Run at a tiny size, in seconds; the figures then mean nothing
+    #[arg(long, global = true)]
+    tiny: bool,
 }
 
 #[derive(Subcommand)]
@@ -59,7 +63,8 @@ enum Group {
 }
 
 fn main() {
-    let Arguments { group, json } = Arguments::parse();
+    let Arguments { group, json, tiny } = Arguments::parse();
+    size::set_tiny(tiny);
     let figures = Figures { json };
     match group {
         Group::Scale => scale::measure(&figures),

@@ -8,10 +8,7 @@ use osd_protocol::FIRST_ID;
 use osd_tests::programs::succeed;
 
 use crate::figures::{Figures, medians, scratch, time};
-
-const COUNTS: [u64; 2] = [100_000, 1_000_000];
-/// What the journal holds when the device is killed.
-const CREATES_BEFORE_KILL: u64 = 20_000;
+use crate::size::{self, sized};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum Ids {
@@ -51,14 +48,15 @@ pub fn sample(objects: u64, ids: Ids) {
         (osd, own_counter("io", "rchar:") - before)
     };
 
-    let mut osd = Osd::format_image(&path, Some(1 << 30), options()).unwrap();
+    let mut osd = Osd::format_image(&path, Some(size::image(1)), options()).unwrap();
     osd.create_partition(FIRST_ID).unwrap();
     let seconds = time(|| {
         create(&mut osd, objects);
         osd.close().unwrap();
     });
     let (mut osd, clean) = mount(&path);
-    create(&mut osd, CREATES_BEFORE_KILL);
+    // What the journal holds when the device is killed.
+    create(&mut osd, sized(20_000, 20));
     // A copy of a running image is what a kill leaves.
     succeed(Command::new("cp").arg("--sparse=always").args([&path, &killed]));
     drop(osd);
@@ -69,8 +67,9 @@ pub fn sample(objects: u64, ids: Ids) {
 
 fn samples(rounds: usize, ids: &str) -> [f64; 8] {
     medians(rounds, |_| {
-        let both = COUNTS.map(|objects| {
+        let both = sized([100_000, 1_000_000], [100, 1000]).map(|objects| {
             let mut child = Command::new(std::env::current_exe().unwrap());
+            child.args(sized(None, Some("--tiny")));
             let output = succeed(child.args(["scale-sample", &objects.to_string(), ids]));
             serde_json::from_str::<[f64; 4]>(&output).unwrap()
         });

@@ -13,13 +13,11 @@ use osd_flash::Geometry;
 use osd_flash::sim::Simulator;
 
 use crate::figures::Figures;
+use crate::size::sized;
 
 const CHIP_SIZE: u32 = 4 << 20;
-const KEYS: u32 = 500;
-const UPDATES: u32 = 20_000;
 /// Mounting is measured after every so many updates, which falls all over a journal's cycle.
 const MOUNT_EVERY: u32 = 211;
-const WEAR_UPDATES: u32 = 50_000;
 
 type Results = Vec<(&'static str, f64)>;
 
@@ -35,6 +33,10 @@ trait Subject {
     fn format(chip: &Simulator);
     /// Mounts the chip for `work`, and then drops the store as a power cut would.
     fn with(chip: &Simulator, work: impl FnOnce(&mut dyn Table));
+}
+
+fn keys() -> u32 {
+    sized(500, 20)
 }
 
 fn formatted<S: Subject>(geometry: Geometry) -> Simulator {
@@ -56,22 +58,22 @@ fn read_by(chip: &Simulator, work: impl FnOnce()) -> f64 {
 /// Random updates once the chip has been written all over, and the gets and mounts after them.
 fn updates<S: Subject>(chip: &Simulator) -> Results {
     let mut rng = Rng::with_seed(1);
-    let mut values: Vec<_> = (0..KEYS).map(|_| value(&mut rng, 64)).collect();
+    let mut values: Vec<_> = (0..keys()).map(|_| value(&mut rng, 64)).collect();
     let (mut results, mut mounts) = (Results::new(), Vec::new());
     S::with(chip, |table| {
         (0..).zip(&values).for_each(|(key, value)| table.put(key, value));
         let mut update = || {
-            let key = rng.u32(..KEYS);
+            let key = rng.u32(..keys());
             values[key as usize] = value(&mut rng, 64);
             table.put(key, &values[key as usize]);
             (key, values[key as usize].clone())
         };
         let start = chip.counts().programmed_bytes;
-        while chip.counts().programmed_bytes - start < chip.geometry().size() * 5 / 4 {
+        while chip.counts().programmed_bytes - start < sized(chip.geometry().size() * 5 / 4, 1) {
             update();
         }
-        let before = chip.counts();
-        for count in 0..UPDATES {
+        let (before, updates) = (chip.counts(), sized(20_000, 50));
+        for count in 0..updates {
             let (key, value) = update();
             if count % MOUNT_EVERY == 0 {
                 let copy = chip.copy().unwrap();
@@ -80,7 +82,7 @@ fn updates<S: Subject>(chip: &Simulator) -> Results {
                 }));
             }
         }
-        let (after, each) = (chip.counts(), |bytes| bytes as f64 / f64::from(UPDATES));
+        let (after, each) = (chip.counts(), |bytes| bytes as f64 / f64::from(updates));
         results.push(("erased_per_update", each(after.erased_bytes - before.erased_bytes)));
         results.push((
             "programmed_per_update",
@@ -88,7 +90,7 @@ fn updates<S: Subject>(chip: &Simulator) -> Results {
         ));
         let mut get_all =
             || (0..).zip(&values).for_each(|(key, value)| assert_eq!(table.get(key), *value));
-        results.push(("read_per_get", read_by(chip, &mut get_all) / f64::from(KEYS)));
+        results.push(("read_per_get", read_by(chip, &mut get_all) / f64::from(keys())));
     });
     results.push(("mount_read", mounts.iter().copied().fold(0.0, f64::max)));
     results.push(("mount_read_mean", mounts.iter().sum::<f64>() / mounts.len() as f64));
@@ -98,13 +100,13 @@ fn updates<S: Subject>(chip: &Simulator) -> Results {
 /// Updates of one key while three quarters of the chip hold cold data, until `mean` is passed.
 fn wear<S: Subject>(mean: f64) -> Results {
     let (chip, mut rng) = (formatted::<S>(Geometry::nor(CHIP_SIZE)), Rng::with_seed(1));
-    let cold = 1..=(CHIP_SIZE / 4 * 3).div_ceil(S::COLD_VALUE as u32);
+    let cold = 1..=sized(CHIP_SIZE / 4 * 3, 1).div_ceil(S::COLD_VALUE as u32);
     let cold_value = |key: u32| value(&mut Rng::with_seed(key.into()), S::COLD_VALUE);
     let reached = || chip.counts().erased_bytes as f64 / f64::from(CHIP_SIZE);
     let mut updates = 0;
     S::with(&chip, |table| {
         cold.clone().for_each(|key| table.put(key, &cold_value(key)));
-        while updates < WEAR_UPDATES || reached() <= mean {
+        while updates < sized(50_000, 50) || reached() <= mean {
             table.put(0, &value(&mut rng, 64));
             updates += 1;
         }

@@ -9,7 +9,8 @@ use osd_store::MIN_MEMORY;
 use osd_tests::programs::noise;
 use osd_tests::simulation::{Rig, contents, object};
 
-use super::{CHIP_SIZE, KEYS, Results, Subject, Table, formatted, read_by, updates, wear};
+use super::{CHIP_SIZE, Results, Subject, Table, formatted, keys, read_by, updates, wear};
+use crate::size::sized;
 
 const NAND: Geometry = Geometry::nand(128, 128 << 10, 2048);
 
@@ -54,31 +55,32 @@ fn cold_start(chip: &Simulator) -> Results {
     let mut osd = None;
     let mounting = read_by(chip, || _ = Table::get(osd.insert(mount(chip).osd()), 0));
     let mut osd = osd.unwrap();
-    let gets = read_by(chip, || (0..KEYS).for_each(|key| _ = Table::get(&mut osd, key * 7 % KEYS)));
-    vec![("mount_read_clean", mounting), ("read_per_get_cold", gets / f64::from(KEYS))]
+    let gets =
+        read_by(chip, || (0..keys()).for_each(|key| _ = Table::get(&mut osd, key * 7 % keys())));
+    vec![("mount_read_clean", mounting), ("read_per_get_cold", gets / f64::from(keys()))]
 }
 
 /// Durable 100-byte writes all over an object, once the chip has been written over. Each leaves a
 /// run of its own version, so the steady state comes when they have covered it several times.
 fn overwrite() -> Results {
-    const WRITES: u32 = 2000;
-    const SPELLS: usize = 30;
+    let (writes, spells) = (sized(2000, 10), sized(30, 5));
     let (chip, mut rng) = (formatted::<Ours>(Geometry::nor(CHIP_SIZE)), Rng::with_seed(1));
     let (mut osd, mut data) = (mount(&chip).osd(), noise(1, 1 << 20));
-    (0..6).for_each(|_| _ = osd.put(object(0), &data[..], None).unwrap());
-    let means = [(); SPELLS].map(|()| {
+    (0..sized(6, 1)).for_each(|_| _ = osd.put(object(0), &data[..], None).unwrap());
+    let spell = |_| {
         let before = chip.counts().programmed_bytes;
-        for _ in 0..WRITES {
+        for _ in 0..writes {
             let offset = rng.usize(..data.len() - 100);
             rng.fill(&mut data[offset..][..100]);
             osd.write(object(0), offset as u64, &data[offset..][..100]).unwrap();
             osd.flush().unwrap();
         }
         assert!(contents(&mut osd, object(0)).unwrap() == data);
-        (chip.counts().programmed_bytes - before) as f64 / f64::from(WRITES)
-    });
+        (chip.counts().programmed_bytes - before) as f64 / f64::from(writes)
+    };
+    let means: Vec<_> = (0..spells).map(spell).collect();
     vec![
-        ("overwrite_programmed", means[SPELLS - 5..].iter().sum::<f64>() / 5.0),
+        ("overwrite_programmed", means[spells - 5..].iter().sum::<f64>() / 5.0),
         ("overwrite_programmed_first", means[0]),
         ("overwrite_programmed_worst", means.into_iter().fold(0.0, f64::max)),
     ]
@@ -99,11 +101,12 @@ pub fn measure() -> Results {
     let nand = updates::<Ours>(&formatted::<Ours>(NAND));
     let of_nand = |name| nand.iter().find(|(found, _)| *found == name).unwrap().1;
     let others = vec![
-        ("usable_share", usable(Geometry::nor(16 << 20))),
+        ("usable_share", usable(Geometry::nor(sized(16 << 20, CHIP_SIZE)))),
         ("table_memory", nor.memory() as f64),
         ("nand_erased_per_update", of_nand("erased_per_update")),
         ("nand_mount_read", of_nand("mount_read")),
         ("nand_usable_share", usable(NAND)),
     ];
-    [updates::<Ours>(&chip), cold_start(&chip), wear::<Ours>(50.0), overwrite(), others].concat()
+    [updates::<Ours>(&chip), cold_start(&chip), wear::<Ours>(sized(50.0, 0.0)), overwrite(), others]
+        .concat()
 }

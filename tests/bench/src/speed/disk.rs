@@ -5,10 +5,7 @@ use std::path::Path;
 use super::load::{Load, Ours, Qemu, Target};
 use crate::figures::{Figures, median, scratch};
 use crate::plot::{self, Panel};
-
-const READ_4K: Load = Load { writes: false, random: true, size: 4096, count: 1 << 17, depth: 32 };
-const WRITE_4K: Load = Load { writes: true, ..READ_4K };
-const READ_1M: Load = Load { writes: false, ..Load::FILL };
+use crate::size::sized;
 
 type Targets = Vec<(&'static str, Box<dyn Target>)>;
 
@@ -33,7 +30,7 @@ fn rates(targets: &mut Targets, load: Load, rounds: u64) -> Vec<f64> {
     let first: Vec<_> = targets.iter_mut().map(|(_, target)| target.run(load, 1)).collect();
     let stays = |index: &usize| *index == 0 || first[*index] > 0.8 * best(&first[1..]);
     let mut samples: Vec<_> = first.iter().map(|rate| vec![*rate]).collect();
-    for seed in 2..=rounds {
+    for seed in 2..=sized(rounds, 2) {
         for index in (0..targets.len()).filter(stays) {
             samples[index].push(targets[index].1.run(load, seed));
         }
@@ -49,12 +46,12 @@ pub fn measure(figures: &Figures) {
     let folder = scratch();
     let mut targets = start(folder.path());
     let loads = [
-        ("read4k", READ_4K, 5),
-        ("read1m", READ_1M, 5),
-        ("write1m", Load::FILL, 3),
-        ("write4k", WRITE_4K, 3),
+        ("read4k", Load::read_4k(1 << 17), 5),
+        ("read1m", Load::read_1m(), 5),
+        ("write1m", Load::fill(), 3),
+        ("write4k", Load::write_4k(1 << 17), 3),
         // Copy-on-write has now scattered our object, and not their file.
-        ("read1m_scattered", READ_1M, 3),
+        ("read1m_scattered", Load::read_1m(), 3),
     ];
     for (name, load, rounds) in loads {
         let rates = rates(&mut targets, load, rounds);
@@ -69,13 +66,13 @@ pub fn plot(path: &Path) {
     let folder = scratch();
     let mut targets = start(folder.path());
     let loads = [
-        ("Random 4 KiB reads, thousands a second", READ_4K),
-        ("Random 4 KiB writes, thousands a second", WRITE_4K),
+        ("Random 4 KiB reads, thousands a second", Load::read_4k(1 << 15)),
+        ("Random 4 KiB writes, thousands a second", Load::write_4k(1 << 15)),
     ];
     let panels = loads.map(|(title, load)| {
         let mut lines = vec![("this device", Vec::new()), ("QEMU, best", Vec::new())];
         for depth in [1, 2, 4, 8, 16, 32] {
-            let rates = rates(&mut targets, Load { depth, count: 1 << 15, ..load }, 3);
+            let rates = rates(&mut targets, Load { depth, ..load }, 3);
             lines[0].1.push((depth as f64, rates[0] / 1e3));
             lines[1].1.push((depth as f64, best(&rates[1..]) / 1e3));
         }

@@ -9,9 +9,9 @@ use osd_protocol::record::{Records, Versioning};
 use osd_tests::programs::{Daemon, noise};
 
 use crate::figures::{Figures, medians, scratch, time};
+use crate::size::{self, sized};
 
 const KEYS: u64 = 4096;
-const WRITES: u64 = 500;
 
 fn ours(osd: &mut Osd, data: &[u8], depth: usize, count: u64) -> f64 {
     let (mut queue, mut sent) = (osd.queue(depth, data.len()).unwrap(), 0);
@@ -34,11 +34,11 @@ fn ours(osd: &mut Osd, data: &[u8], depth: usize, count: u64) -> f64 {
 }
 
 pub fn measure(figures: &Figures) {
-    let folder = scratch();
-    let daemon = Daemon::start(folder.path(), &[]);
+    let (folder, writes) = (scratch(), sized(500, 4));
+    let daemon = Daemon::start(folder.path(), &["--size", &size::image(1).to_string()]);
     let mut osd = Osd::open(&daemon.socket).unwrap();
     let file = File::create(folder.path().join("plain")).unwrap();
-    (0..WRITES).for_each(|block| file.write_all_at(&[1; 4096], block * 4096).unwrap());
+    (0..writes).for_each(|block| file.write_all_at(&[1; 4096], block * 4096).unwrap());
     file.sync_all().unwrap();
 
     for (name, size) in [("", 100), ("_4k", 4096)] {
@@ -47,8 +47,8 @@ pub fn measure(figures: &Figures) {
             let write = |index| {
                 file.write_all_at(&data, index * size as u64).and_then(|()| file.sync_data())
             };
-            let plain = WRITES as f64 / time(|| (0..WRITES).try_for_each(write).unwrap());
-            [plain, ours(&mut osd, &data, 1, WRITES), ours(&mut osd, &data, 32, 16 * WRITES)]
+            let plain = writes as f64 / time(|| (0..writes).try_for_each(write).unwrap());
+            [plain, ours(&mut osd, &data, 1, writes), ours(&mut osd, &data, 32, 16 * writes)]
         });
         figures.report(&format!("fdatasync{name}_per_s"), plain);
         for (kind, rate) in [("fua", one), ("fua32", many)] {

@@ -3,6 +3,7 @@
 use osd_tests::programs::{program, succeed};
 
 use crate::figures::{Figures, scratch};
+use crate::size::sized;
 
 const LOADS: [(&str, &str); 5] = [
     ("read4k_depth1", "read --depth 1"),
@@ -13,11 +14,12 @@ const LOADS: [(&str, &str); 5] = [
 ];
 
 pub fn measure(figures: &Figures) {
+    let length = sized("--seconds 1", "--count 16 --span 256K");
     let run = |options| {
         format!(
-            "osdctl --json -d pci: bench --seconds 1 {options}
+            "osdctl --json -d pci: bench {length} {options}
             until test -e /dev/sg0; do sleep 0.1; done
-            osdctl --json -d /dev/sg0 bench --seconds 1 {options}\n"
+            osdctl --json -d /dev/sg0 bench {length} {options}\n"
         )
     };
     let (folder, script) = (scratch(), String::from_iter(LOADS.map(|(_, options)| run(options))));

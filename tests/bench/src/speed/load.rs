@@ -12,9 +12,14 @@ use osd_tests::programs::{Daemon, Running, noise, wait_until};
 use osd_tests::simulation::object;
 
 use crate::figures::time;
+use crate::size::{self, sized};
 
-pub const SPAN: u64 = 1 << 30;
 const TIMEOUT: Duration = Duration::from_secs(120);
+
+/// The bytes that a load falls in.
+fn span() -> u64 {
+    sized(1 << 30, 4 << 20)
+}
 
 #[derive(Clone, Copy)]
 pub struct Load {
@@ -26,11 +31,25 @@ pub struct Load {
 }
 
 impl Load {
-    pub const FILL: Self =
-        Self { writes: true, random: false, size: 1 << 20, count: SPAN >> 20, depth: 32 };
+    /// Writes all of the span, in order.
+    pub fn fill() -> Self {
+        Self { writes: true, random: false, size: 1 << 20, count: span() >> 20, depth: 32 }
+    }
+
+    pub fn read_1m() -> Self {
+        Self { writes: false, ..Self::fill() }
+    }
+
+    pub fn read_4k(full_count: u64) -> Self {
+        Self { writes: false, random: true, size: 4096, count: sized(full_count, 64), depth: 32 }
+    }
+
+    pub fn write_4k(full_count: u64) -> Self {
+        Self { writes: true, ..Self::read_4k(full_count) }
+    }
 
     fn offsets(self, seed: u64) -> impl Iterator<Item = u64> {
-        let (mut random, places) = (fastrand::Rng::with_seed(seed), SPAN / self.size as u64);
+        let (mut random, places) = (fastrand::Rng::with_seed(seed), span() / self.size as u64);
         let place = move |index| if self.random { random.u64(..places) } else { index % places };
         (0..self.count).map(place).map(move |place| place * self.size as u64)
     }
@@ -47,19 +66,19 @@ pub struct Ours {
 }
 
 impl Ours {
-    /// With an object of [`SPAN`] bytes.
+    /// With an object of [`span`] bytes.
     pub fn start(folder: &Path) -> Self {
-        let daemon = Daemon::start(folder, &["--size", "4G"]);
+        let daemon = Daemon::start(folder, &["--size", &size::image(4).to_string()]);
         let mut osd = Osd::open(&daemon.socket).unwrap();
         osd.put(object(0), &[][..], None).unwrap();
         let mut ours = Self { osd, daemon };
-        ours.run(Load::FILL, 0);
+        ours.run(Load::fill(), 0);
         ours
     }
 
     /// The peer writes only to blocks that the host has allocated and cached. This gives us the same.
     pub fn write_spare_space(&mut self) {
-        self.osd.put(object(1), io::repeat(1).take(2 * SPAN), Some(2 * SPAN)).unwrap();
+        self.osd.put(object(1), io::repeat(1).take(2 * span()), Some(2 * span())).unwrap();
         self.osd.remove(object(1)).unwrap();
     }
 }
@@ -111,9 +130,9 @@ impl Qemu {
     const WRITE: u32 = 1;
     const FLUSH: u32 = 4;
 
-    /// With [`SPAN`] bytes written. `None` if the host does not allow the setting.
+    /// With [`span`] bytes written. `None` if the host does not allow the setting.
     pub fn start(folder: &Path, (name, options): (&str, &str)) -> Option<Self> {
-        File::create(folder.join(name)).unwrap().set_len(SPAN).unwrap();
+        File::create(folder.join(name)).unwrap().set_len(span()).unwrap();
         let mut command = Command::new("setpriv");
         command.args(["--pdeathsig", "KILL", "qemu-storage-daemon"]);
         let file = format!("driver=file,node-name=disk,filename={name},{options}");
@@ -127,7 +146,7 @@ impl Qemu {
             connection.is_some() || process.0.try_wait().unwrap().is_some()
         });
         let mut qemu = Self { connection: connection?, _process: process };
-        qemu.run(Load::FILL, 0);
+        qemu.run(Load::fill(), 0);
         Some(qemu)
     }
 
@@ -163,7 +182,7 @@ impl Target for Qemu {
                 }
                 self.submit(slot, kind, offset, load.size);
             }
-            (0..load.depth).for_each(|_| _ = self.complete(received));
+            (0..load.count.min(load.depth as u64)).for_each(|_| _ = self.complete(received));
             if load.writes {
                 self.submit(1, Self::FLUSH, 0, 0);
                 self.complete(0);

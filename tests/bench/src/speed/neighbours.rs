@@ -1,6 +1,5 @@
 //! What one client's work costs another, and what an idle daemon costs the machine.
 
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -10,16 +9,14 @@ use osd_tests::simulation::object;
 
 use super::load::{Load, Ours, Target};
 use crate::figures::{Figures, scratch, time};
+use crate::size::sized;
 
 /// Reads 4 KiB about once a millisecond, for as long as `work` runs.
 fn beside(figures: &Figures, name: &str, reader: &mut Osd, work: impl FnOnce() + Send) {
-    let (done, mut seconds) = (AtomicBool::new(false), Vec::new());
+    let mut seconds = Vec::new();
     thread::scope(|scope| {
-        scope.spawn(|| {
-            work();
-            done.store(true, Ordering::Relaxed);
-        });
-        while !done.load(Ordering::Relaxed) {
+        let work = scope.spawn(work);
+        while seconds.is_empty() || !work.is_finished() {
             seconds.push(time(|| {
                 assert_eq!(reader.read(object(1), 0, &mut [0; 4096]).unwrap(), 4096)
             }));
@@ -42,23 +39,22 @@ fn processor_time(process: u32) -> f64 {
 }
 
 pub fn measure(figures: &Figures) {
-    let (folder, second) = (scratch(), Duration::from_secs(1));
+    let (folder, spell) = (scratch(), Duration::from_millis(sized(1000, 10)));
     let mut ours = Ours::start(folder.path());
     let reader = &mut Osd::open(&ours.daemon.socket).unwrap();
     reader.put(object(1), &[1; 4096][..], None).and_then(|_| reader.flush()).unwrap();
 
-    thread::sleep(second);
+    thread::sleep(spell);
     let before = processor_time(ours.daemon.process.0.id());
-    thread::sleep(second);
+    thread::sleep(spell);
     figures.report(
         "idle_processor_percent",
-        (processor_time(ours.daemon.process.0.id()) - before) * 100.0,
+        (processor_time(ours.daemon.process.0.id()) - before) / spell.as_secs_f64() * 100.0,
     );
 
-    beside(figures, "nothing", reader, || thread::sleep(second));
-    let reads = Load { writes: false, random: true, size: 4096, count: 1 << 18, depth: 32 };
-    beside(figures, "greedy_reader", reader, || _ = ours.run(reads, 1));
-    beside(figures, "greedy_writer", reader, || _ = ours.run(Load::FILL, 1));
+    beside(figures, "nothing", reader, || thread::sleep(spell));
+    beside(figures, "greedy_reader", reader, || _ = ours.run(Load::read_4k(1 << 18), 1));
+    beside(figures, "greedy_writer", reader, || _ = ours.run(Load::fill(), 1));
 
     let osd = &mut ours.osd;
     let endless = sign("endless", osd_runtime::Kind::Filter, &filter_from_text("(loop (br 0))"));
@@ -66,13 +62,13 @@ pub fn measure(figures: &Figures) {
     let function = osd.load_function(osd_initiator::ObjectId::partition(1), &endless).unwrap();
     osd.bind(object(2), 1, function, b"").unwrap();
     beside(figures, "endless_function", reader, || {
-        (0..3).for_each(|_| drop(osd.read(object(2), 0, &mut [0]).unwrap_err()));
+        (0..sized(3, 1)).for_each(|_| drop(osd.read(object(2), 0, &mut [0]).unwrap_err()));
     });
 
     // In a quarter of a million pieces, so that freeing it takes many steps.
-    ours.run(Load { writes: true, count: 1 << 18, ..reads }, 1);
+    ours.run(Load::write_4k(1 << 18), 1);
     beside(figures, "large_removal", reader, || {
         ours.osd.remove(object(0)).unwrap();
-        thread::sleep(second);
+        thread::sleep(spell);
     });
 }

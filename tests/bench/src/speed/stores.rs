@@ -11,12 +11,15 @@ use osd_protocol::record::{Condition, Records, Versioning};
 use redb::{ReadableDatabase, ReadableTable, TableDefinition};
 
 use crate::figures::{Figures, medians, scratch, time};
+use crate::size::{self, sized};
 
-const KEYS: usize = 1_000_000;
 /// A round of gets takes one key in so many.
 const SAMPLE: usize = 4;
-const CACHE: usize = 1 << 30;
 const TABLE: TableDefinition<'_, u64, &[u8]> = TableDefinition::new("records");
+
+fn key_count() -> usize {
+    sized(1_000_000, 400)
+}
 
 fn value(key: u64) -> [u8; 100] {
     let mut value = [0; 100];
@@ -29,13 +32,15 @@ fn record(key: u64) -> Records {
 }
 
 pub fn measure(figures: &Figures) {
+    let cache = sized(1 << 30, 16 << 20);
     let mut random = fastrand::Rng::with_seed(1);
-    let mut keys: Vec<_> = (0..KEYS).map(|_| random.u64(..)).collect();
+    let mut keys: Vec<_> = (0..key_count()).map(|_| random.u64(..)).collect();
     let mut last = None;
     let [ours, fjall] = medians(3, |_| {
         let (folder, mut options) = (scratch(), Options::default());
-        options.image.memory = CACHE;
-        let mut osd = Osd::format_image(folder.path().join("osd"), Some(4 << 30), options).unwrap();
+        options.image.memory = cache;
+        let mut osd =
+            Osd::format_image(folder.path().join("osd"), Some(size::image(4)), options).unwrap();
         let ours = time(|| {
             for key in &keys {
                 osd.write_records(1, record(*key), Versioning::None(1), &value(*key)).unwrap();
@@ -43,7 +48,7 @@ pub fn measure(figures: &Figures) {
             osd.flush().unwrap();
         });
         let database = fjall::Database::builder(folder.path().join("fjall"));
-        let database = database.cache_size(CACHE as u64).open().unwrap();
+        let database = database.cache_size(cache as u64).open().unwrap();
         let keyspace = database.keyspace("records", KeyspaceCreateOptions::default).unwrap();
         let fjall = time(|| {
             keys.iter().for_each(|key| keyspace.insert(key.to_be_bytes(), value(*key)).unwrap());
@@ -57,7 +62,7 @@ pub fn measure(figures: &Figures) {
 
     let (mut osd, folder) = last.unwrap();
     let database =
-        redb::Builder::new().set_cache_size(CACHE).create(folder.path().join("redb")).unwrap();
+        redb::Builder::new().set_cache_size(cache).create(folder.path().join("redb")).unwrap();
     let transaction = database.begin_write().unwrap();
     let mut table = transaction.open_table(TABLE).unwrap();
     keys.iter().for_each(|key| drop(table.insert(key, &value(*key)[..]).unwrap()));
@@ -67,7 +72,7 @@ pub fn measure(figures: &Figures) {
 
     let [ours, redb, snapshot] = medians(5, |_| {
         random.shuffle(&mut keys);
-        let keys = &keys[..KEYS / SAMPLE];
+        let keys = &keys[..key_count() / SAMPLE];
         let mut sums = [0; 3];
         let mut add = |store: usize, bytes: &[u8]| sums[store] += u64::from(black_box(bytes)[99]);
         let ours = time(|| {
@@ -92,9 +97,9 @@ pub fn measure(figures: &Figures) {
 }
 
 fn report(figures: &Figures, name: &str, ours: f64, peers: &[(&str, f64)]) {
-    figures.report(&format!("{name}_osd_per_s"), KEYS as f64 / ours);
+    figures.report(&format!("{name}_osd_per_s"), key_count() as f64 / ours);
     for (peer, theirs) in peers {
-        figures.report(&format!("{name}_{peer}_per_s"), KEYS as f64 / theirs);
+        figures.report(&format!("{name}_{peer}_per_s"), key_count() as f64 / theirs);
         figures.report(&format!("{name}_vs_{peer}"), theirs / ours);
     }
 }
