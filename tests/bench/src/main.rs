@@ -1,10 +1,13 @@
 //! The benchmarks behind `ci/bench`. Every claim is a ratio of medians from one run.
 
 mod ageing;
+mod cold;
+mod contest;
 mod data;
 mod figures;
 mod flash;
 mod functions;
+mod load;
 mod plot;
 mod scale;
 mod size;
@@ -57,6 +60,8 @@ enum Group {
         #[arg(long, value_name = "FILE", conflicts_with = "only")]
         plot: Option<PathBuf>,
     },
+    /// Reads that miss the host's page cache: beside qemu-storage-daemon, scattered and gathered
+    Cold,
     /// One sample of `scale`, which needs a process of its own
     #[command(hide = true)]
     ScaleSample { objects: u64, ids: scale::Ids },
@@ -72,6 +77,7 @@ fn main() {
         Group::Speed { plot: Some(path), .. } => speed::plot(&path),
         #[cfg(feature = "speed-peers")]
         Group::Speed { only, .. } => speed::measure(&figures, only),
+        Group::Cold => cold::measure(&figures),
         Group::Wofs => wofs::measure(&figures),
         Group::Flash => flash::measure(&figures),
         Group::Functions => functions::measure(&figures),

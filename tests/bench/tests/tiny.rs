@@ -108,3 +108,13 @@ fn speed() {
     ];
     gives("speed", &names);
 }
+
+#[test]
+fn cold() {
+    let names = [
+        "read4k_cold_{osd_per_s,threads_per_s,vs_qsd}",
+        "read1m_cold_{scattered,gathered}_{per_s,vs_contiguous}",
+        "read1m_cold_contiguous_beside_{scattered,gathered}_per_s",
+    ];
+    gives("cold", &names);
+}

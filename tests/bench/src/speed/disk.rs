@@ -2,49 +2,14 @@
 
 use std::path::Path;
 
-use super::load::{Load, Ours, Qemu, Target};
-use crate::figures::{Figures, median, scratch};
+use crate::contest::{beside_qsd, best, rates, report_vs_qsd};
+use crate::figures::{Figures, scratch};
+use crate::load::{Load, Ours};
 use crate::plot::{self, Panel};
-use crate::size::sized;
-
-type Targets = Vec<(&'static str, Box<dyn Target>)>;
-
-/// Ours comes first.
-fn start(folder: &Path) -> Targets {
-    let mut ours = Ours::start(folder);
-    ours.write_spare_space();
-    let mut targets: Targets = vec![("osd", Box::new(ours))];
-    for setting in Qemu::SETTINGS {
-        match Qemu::start(folder, setting) {
-            Some(qemu) => targets.push((setting.0, Box::new(qemu))),
-            None => eprintln!("qemu-storage-daemon does not start with {}", setting.1),
-        }
-    }
-    assert!(targets.len() > 1, "there is nothing to compare with");
-    targets
-}
-
-/// The median rate of each target, taken in turn. A setting that is far behind after the first
-/// round drops out.
-fn rates(targets: &mut Targets, load: Load, rounds: u64) -> Vec<f64> {
-    let first: Vec<_> = targets.iter_mut().map(|(_, target)| target.run(load, 1)).collect();
-    let stays = |index: &usize| *index == 0 || first[*index] > 0.8 * best(&first[1..]);
-    let mut samples: Vec<_> = first.iter().map(|rate| vec![*rate]).collect();
-    for seed in 2..=sized(rounds, 2) {
-        for index in (0..targets.len()).filter(stays) {
-            samples[index].push(targets[index].1.run(load, seed));
-        }
-    }
-    samples.into_iter().map(median).collect()
-}
-
-fn best(rates: &[f64]) -> f64 {
-    rates.iter().copied().fold(0.0, f64::max)
-}
 
 pub fn measure(figures: &Figures) {
     let folder = scratch();
-    let mut targets = start(folder.path());
+    let mut targets = beside_qsd(folder.path(), Ours::start(folder.path(), &[]));
     let loads = [
         ("read4k", Load::read_4k(1 << 17), 5),
         ("read1m", Load::read_1m(), 5),
@@ -54,17 +19,13 @@ pub fn measure(figures: &Figures) {
         ("read1m_scattered", Load::read_1m(), 3),
     ];
     for (name, load, rounds) in loads {
-        let rates = rates(&mut targets, load, rounds);
-        for ((target, _), rate) in targets.iter().zip(&rates) {
-            figures.report(&format!("{name}_{target}_per_s"), *rate);
-        }
-        figures.report(&format!("{name}_vs_qsd"), rates[0] / best(&rates[1..]));
+        report_vs_qsd(figures, name, &mut targets, load, rounds);
     }
 }
 
 pub fn plot(path: &Path) {
     let folder = scratch();
-    let mut targets = start(folder.path());
+    let mut targets = beside_qsd(folder.path(), Ours::start(folder.path(), &[]));
     let loads = [
         ("Random 4 KiB reads, thousands a second", Load::read_4k(1 << 15)),
         ("Random 4 KiB writes, thousands a second", Load::write_4k(1 << 15)),

@@ -3,7 +3,6 @@
 mod disk;
 mod durable;
 mod guest;
-mod load;
 mod neighbours;
 mod stores;
 

@@ -7,8 +7,8 @@ use osd_initiator::Osd;
 use osd_tests::functions::{filter_from_text, sign, vendor_key};
 use osd_tests::simulation::object;
 
-use super::load::{Load, Ours, Target};
 use crate::figures::{Figures, scratch, time};
+use crate::load::{Load, Ours, Target};
 use crate::size::sized;
 
 /// Reads 4 KiB about once a millisecond, for as long as `work` runs.
@@ -40,7 +40,7 @@ fn processor_time(process: u32) -> f64 {
 
 pub fn measure(figures: &Figures) {
     let (folder, spell) = (scratch(), Duration::from_millis(sized(1000, 10)));
-    let mut ours = Ours::start(folder.path());
+    let mut ours = Ours::start(folder.path(), &[]);
     let reader = &mut Osd::open(&ours.daemon.socket).unwrap();
     reader.put(object(1), &[1; 4096][..], None).and_then(|_| reader.flush()).unwrap();
 

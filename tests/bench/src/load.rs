@@ -2,7 +2,7 @@
 
 use std::fs::File;
 use std::io::{self, Read};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
 
@@ -21,10 +21,18 @@ fn span() -> u64 {
     sized(1 << 30, 4 << 20)
 }
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Order {
+    Sequential,
+    Random,
+    /// Each place once, at random.
+    Shuffled,
+}
+
 #[derive(Clone, Copy)]
 pub struct Load {
     pub writes: bool,
-    pub random: bool,
+    pub order: Order,
     pub size: usize,
     pub count: u64,
     pub depth: usize,
@@ -33,7 +41,13 @@ pub struct Load {
 impl Load {
     /// Writes all of the span, in order.
     pub fn fill() -> Self {
-        Self { writes: true, random: false, size: 1 << 20, count: span() >> 20, depth: 32 }
+        Self {
+            writes: true,
+            order: Order::Sequential,
+            size: 1 << 20,
+            count: span() >> 20,
+            depth: 32,
+        }
     }
 
     pub fn read_1m() -> Self {
@@ -41,16 +55,37 @@ impl Load {
     }
 
     pub fn read_4k(full_count: u64) -> Self {
-        Self { writes: false, random: true, size: 4096, count: sized(full_count, 64), depth: 32 }
+        Self {
+            writes: false,
+            order: Order::Random,
+            size: 4096,
+            count: sized(full_count, 64),
+            depth: 32,
+        }
     }
 
+    #[cfg(feature = "speed-peers")]
     pub fn write_4k(full_count: u64) -> Self {
         Self { writes: true, ..Self::read_4k(full_count) }
     }
 
+    /// Overwrites every block of the span, so that no two stay neighbours.
+    pub fn scatter() -> Self {
+        Self { order: Order::Shuffled, size: 4096, count: span() / 4096, ..Self::fill() }
+    }
+
     fn offsets(self, seed: u64) -> impl Iterator<Item = u64> {
         let (mut random, places) = (fastrand::Rng::with_seed(seed), span() / self.size as u64);
-        let place = move |index| if self.random { random.u64(..places) } else { index % places };
+        let mut shuffled = Vec::new();
+        if self.order == Order::Shuffled {
+            shuffled.extend(0..places);
+            random.shuffle(&mut shuffled);
+        }
+        let place = move |index| match self.order {
+            Order::Sequential => index % places,
+            Order::Random => random.u64(..places),
+            Order::Shuffled => shuffled[(index % places) as usize],
+        };
         (0..self.count).map(place).map(move |place| place * self.size as u64)
     }
 }
@@ -58,6 +93,8 @@ impl Load {
 pub trait Target {
     /// The commands a second. Writes end with a flush, which is part of the time.
     fn run(&mut self, load: Load, seed: u64) -> f64;
+    /// The file that holds the data.
+    fn file(&self) -> &Path;
 }
 
 pub struct Ours {
@@ -67,8 +104,9 @@ pub struct Ours {
 
 impl Ours {
     /// With an object of [`span`] bytes.
-    pub fn start(folder: &Path) -> Self {
-        let daemon = Daemon::start(folder, &["--size", &size::image(4).to_string()]);
+    pub fn start(folder: &Path, arguments: &[&str]) -> Self {
+        let image = size::image(4).to_string();
+        let daemon = Daemon::start(folder, &[&["--size", &image], arguments].concat());
         let mut osd = Osd::open(&daemon.socket).unwrap();
         osd.put(object(0), &[][..], None).unwrap();
         let mut ours = Self { osd, daemon };
@@ -84,6 +122,10 @@ impl Ours {
 }
 
 impl Target for Ours {
+    fn file(&self) -> &Path {
+        &self.daemon.image
+    }
+
     fn run(&mut self, load: Load, seed: u64) -> f64 {
         let (mut queue, data) =
             (self.osd.queue(load.depth, load.size).unwrap(), noise(seed, load.size));
@@ -116,6 +158,7 @@ impl Target for Ours {
 /// `qemu-storage-daemon`, with a raw file as a vhost-user block device.
 pub struct Qemu {
     connection: Connection<VhostUser>,
+    file: PathBuf,
     _process: Running,
 }
 
@@ -145,7 +188,7 @@ impl Qemu {
             connection = VhostUser::connect(&folder.join(format!("{name}.sock")), 0, TIMEOUT).ok();
             connection.is_some() || process.0.try_wait().unwrap().is_some()
         });
-        let mut qemu = Self { connection: connection?, _process: process };
+        let mut qemu = Self { connection: connection?, file: folder.join(name), _process: process };
         qemu.run(Load::fill(), 0);
         Some(qemu)
     }
@@ -169,6 +212,10 @@ impl Qemu {
 }
 
 impl Target for Qemu {
+    fn file(&self) -> &Path {
+        &self.file
+    }
+
     fn run(&mut self, load: Load, seed: u64) -> f64 {
         assert_eq!(self.connection.divide(load.depth, load.size).unwrap(), load.depth);
         let (kind, received) = if load.writes { (Self::WRITE, 0) } else { (Self::READ, load.size) };
