@@ -1,6 +1,7 @@
 //! The benchmarks behind `ci/bench`. Every claim is a ratio of medians from one run.
 
 mod ageing;
+mod beside;
 mod cold;
 mod contest;
 mod data;
@@ -13,6 +14,7 @@ mod scale;
 mod size;
 #[cfg(feature = "speed-peers")]
 mod speed;
+mod waits;
 mod wofs;
 
 use std::path::PathBuf;
@@ -62,6 +64,8 @@ enum Group {
     },
     /// Reads that miss the host's page cache: beside qemu-storage-daemon, scattered and gathered
     Cold,
+    /// The worst wait of small commands beside another client's long ones
+    Waits,
     /// One sample of `scale`, which needs a process of its own
     #[command(hide = true)]
     ScaleSample { objects: u64, ids: scale::Ids },
@@ -78,6 +82,7 @@ fn main() {
         #[cfg(feature = "speed-peers")]
         Group::Speed { only, .. } => speed::measure(&figures, only),
         Group::Cold => cold::measure(&figures),
+        Group::Waits => waits::measure(&figures),
         Group::Wofs => wofs::measure(&figures),
         Group::Flash => flash::measure(&figures),
         Group::Functions => functions::measure(&figures),

@@ -118,3 +118,14 @@ fn cold() {
     ];
     gives("cold", &names);
 }
+
+#[test]
+fn waits() {
+    let names = [
+        "{reader_wait,command}_ms_{copy,batch,query,set_members,check,purge,refused,quota}",
+        "writer_wait_ms_{copy,batch,query,check,random_records}",
+        "image_growth_mib_quota",
+        "random_records_per_s",
+    ];
+    gives("waits", &names);
+}

@@ -7,23 +7,14 @@ use osd_initiator::Osd;
 use osd_tests::functions::{filter_from_text, sign, vendor_key};
 use osd_tests::simulation::object;
 
-use crate::figures::{Figures, scratch, time};
+use crate::beside::{read_4k, waits};
+use crate::figures::{Figures, scratch};
 use crate::load::{Load, Ours, Target};
 use crate::size::sized;
 
 /// Reads 4 KiB about once a millisecond, for as long as `work` runs.
 fn beside(figures: &Figures, name: &str, reader: &mut Osd, work: impl FnOnce() + Send) {
-    let mut seconds = Vec::new();
-    thread::scope(|scope| {
-        let work = scope.spawn(work);
-        while seconds.is_empty() || !work.is_finished() {
-            seconds.push(time(|| {
-                assert_eq!(reader.read(object(1), 0, &mut [0; 4096]).unwrap(), 4096)
-            }));
-            thread::sleep(Duration::from_millis(1));
-        }
-    });
-    seconds.sort_by(f64::total_cmp);
+    let [seconds] = waits([&mut || read_4k(reader, object(1))], work);
     for (label, percent) in [("p50", 50), ("p99", 99), ("max", 100)] {
         let micros = seconds[(seconds.len() - 1) * percent / 100] * 1e6;
         figures.report(&format!("read_beside_{name}_{label}_us"), micros);
