@@ -3,6 +3,7 @@
 use std::fs::File;
 use std::path::Path;
 
+use osd_tests::simulation::object;
 use rustix::fs::{Advice, fadvise};
 
 use crate::contest::{Targets, beside_qsd, report_vs_qsd};
@@ -32,8 +33,9 @@ fn run_cold(target: &mut dyn Target, load: Load, seed: u64) -> f64 {
     target.run(load, seed)
 }
 
+/// Left to itself, the device would gather the scattered object between the rounds.
 fn start(folder: &Path) -> Ours {
-    Ours::start(folder, &[])
+    Ours::start(folder, &["--gather-rate", "0"])
 }
 
 fn random_reads(figures: &Figures) {
@@ -63,6 +65,7 @@ fn streams(figures: &Figures) {
     };
     changed.run(Load::scatter(), 1);
     compare("scattered", &mut changed, 3);
+    changed.osd.gather(object(0)).and_then(|()| changed.osd.flush()).unwrap();
     compare("gathered", &mut changed, 5);
 }
 
