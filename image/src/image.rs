@@ -1,32 +1,21 @@
-//! Opening, creating and running an image.
+//! Opening and creating an image.
 
 use std::fs::{File, Permissions};
 use std::io::ErrorKind;
 use std::os::unix::fs::PermissionsExt;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use memmap2::{Advice, MmapMut};
-use osd_core::{Allowance, Completion, Device, Engine, Job, Platform, Request, Step};
-use osd_flash::sim::Simulator;
-use osd_flash::{Flash, Geometry};
-use osd_protocol::{Cause, Sense};
-use osd_store::{Indirect, Layout, MIN_MEMORY, Medium, MountError, Store};
-use self_cell::{MutBorrow, self_cell};
+use osd_core::Engine;
+use osd_flash::Geometry;
+use osd_store::{Layout, Medium, MountError};
 
 use crate::error::Reason;
 use crate::file::FileMedium;
+use crate::firmware::{Boot, Hardware, Settings, memory_for};
 use crate::host::{Host, Observer};
-use crate::{Backlog, Error, Fault, Media, chip};
-
-/// The most bytes in either direction of one SCSI request: 8 MiB of data, and room for lists.
-pub const MAX_TRANSFER: usize = (8 << 20) + (256 << 10);
-
-/// Scratch space and parked commands. Only what gets used takes real memory.
-const DEVICE_MEMORY: usize = 4 * MAX_TRANSFER;
-
-/// From this size on, a search in the cache gains more from huge pages than they waste.
-const LARGE_CACHE: usize = 32 << 20;
+use crate::unit::Image;
+use crate::{Error, Media, chip};
 
 /// How to run an image. Start from the default.
 #[non_exhaustive]
@@ -43,6 +32,9 @@ pub struct Options {
     /// What runs functions, if not the interpreter.
     #[doc(hidden)]
     pub engine: Option<Arc<dyn Engine>>,
+    /// Use threads even where the kernel allows io_uring.
+    #[doc(hidden)]
+    pub avoid_io_uring: bool,
     /// Drop all keys and security methods, as after losing the master key. The data stays.
     pub forget_keys: bool,
 }
@@ -55,45 +47,10 @@ impl Default for Options {
             observer: None,
             media: Media::default(),
             engine: None,
+            avoid_io_uring: false,
             forget_keys: false,
         }
     }
-}
-
-type AnyMedium<'m> = Box<dyn Medium + Send + 'm>;
-type HostDevice<'m> = Device<'m, Indirect<AnyMedium<'m>>, Host>;
-
-self_cell!(
-    struct Running {
-        owner: MutBorrow<MmapMut>,
-        #[not_covariant]
-        dependent: HostDevice,
-    }
-);
-
-/// What the firmware runs on.
-enum Hardware {
-    Disk(FileMedium),
-    Chip(Simulator),
-}
-
-/// What the firmware does first.
-#[derive(Clone, Copy, PartialEq)]
-enum Boot {
-    Format,
-    Mount,
-    Salvage,
-}
-
-/// A running device, which holds its image locked. Dropping it closes it.
-pub struct Image {
-    /// `None` if the firmware did not come up again after a power cut.
-    running: Option<Running>,
-    chip: Option<Simulator>,
-    backlog: Option<Backlog>,
-    host: Host,
-    options: Options,
-    path: PathBuf,
 }
 
 impl Image {
@@ -183,7 +140,7 @@ impl Image {
         old: Option<Geometry>,
         options: Options,
     ) -> Result<Self, Reason> {
-        memory_for(&options, 0)?;
+        memory_for(options.memory, 0)?;
         let hardware = match options.media.plan(size, old)? {
             Some(geometry) => {
                 Hardware::Chip(chip::manufacture(file, geometry, &options.media.bad_blocks)?)
@@ -201,157 +158,17 @@ impl Image {
         path: &Path,
         hardware: Hardware,
         boot: Boot,
-        mut options: Options,
+        options: Options,
     ) -> Result<Self, Reason> {
-        let host = Host { observer: options.observer.take().map(Mutex::new).map(Arc::new) };
-        let (chip, backlog) = match &hardware {
-            Hardware::Chip(chip) => (Some(chip.clone()), None),
-            Hardware::Disk(file) => (None, Some(file.backlog.clone())),
-        };
-        let running = Some(run(hardware, boot, host.clone(), &options)?);
-        let mut image = Self { running, chip, backlog, host, options, path: path.to_owned() };
-        if image.options.forget_keys {
-            image.device(|device| device.forget_keys())??;
+        let Options { memory, observer, engine, avoid_io_uring, forget_keys, .. } = options;
+        let host = Host { observer: observer.map(Mutex::new).map(Arc::new) };
+        let image =
+            Self::boot(path, hardware, boot, Settings { memory, engine, host }, avoid_io_uring)?;
+        if forget_keys {
+            image.alone(|device| device.forget_keys())??;
         }
         Ok(image)
     }
-
-    /// Lets the firmware work, and restarts it if the power was cut meanwhile.
-    fn device<T>(&mut self, work: impl FnOnce(&mut HostDevice<'_>) -> T) -> Result<T, Sense> {
-        let running = self.running.as_mut().ok_or(Sense::new(Cause::NeedsRestart))?;
-        let result = running.with_dependent_mut(|_, device| work(device));
-        self.restore_power().ok();
-        Ok(result)
-    }
-
-    fn restore_power(&mut self) -> Result<(), Reason> {
-        if let Some(chip) = self.chip.clone().filter(|chip| !chip.is_on()) {
-            self.running = None;
-            chip.power_on()?;
-            self.running =
-                Some(run(Hardware::Chip(chip), Boot::Mount, self.host.clone(), &self.options)?);
-        }
-        Ok(())
-    }
-
-    /// What waits for the host's disk, unless the image is of flash.
-    pub fn backlog(&self) -> Option<Backlog> {
-        self.backlog.clone()
-    }
-
-    /// Breaks the flash chip under the running firmware.
-    pub fn inject(&mut self, fault: Fault) -> Result<(), Error> {
-        let inflicted =
-            self.chip.as_ref().ok_or(Reason::NoChip).and_then(|chip| fault.inflict(chip));
-        inflicted.and_then(|()| self.restore_power()).map_err(|reason| reason.at(&self.path))
-    }
-
-    /// Runs a request; see [`Device::execute`].
-    pub fn execute(&mut self, request: Request<'_>) -> Completion {
-        let completion = self.device(|device| device.execute(request));
-        completion.unwrap_or_else(Completion::from)
-    }
-
-    /// Starts a request; see [`Device::start`].
-    pub fn begin(&mut self, request: Request<'_>) -> Step {
-        self.device(|device| device.start(request)).unwrap_or_else(|sense| Step::Done(sense.into()))
-    }
-
-    /// Goes on with a request; see [`Device::resume`].
-    pub fn resume(&mut self, job: Job, data_in: &mut [u8]) -> Step {
-        self.device(|device| device.resume(job, data_in))
-            .unwrap_or_else(|sense| Step::Done(sense.into()))
-    }
-
-    /// Makes all completed commands durable.
-    pub fn flush(&mut self) -> Result<(), Sense> {
-        self.device(|device| device.flush())?
-    }
-
-    /// Does a step of background work; see [`Device::tick`].
-    pub fn tick(&mut self) -> Result<bool, Sense> {
-        self.device(|device| device.tick())?
-    }
-
-    /// Forgets a connection's parked commands and unfinished uploads.
-    pub fn disconnect(&mut self, nexus: u64) {
-        self.device(|device| device.disconnect(nexus)).ok();
-    }
-
-    /// Makes everything durable and unlocks the image.
-    pub fn close(mut self) -> Result<(), Error> {
-        self.device(|device| device.shut_down())
-            .flatten()
-            .map_err(|sense| Reason::from(sense).at(&self.path))
-    }
-}
-
-impl Drop for Image {
-    fn drop(&mut self) {
-        // A panic may have stopped a command midway. The journal holds all that was completed.
-        if !std::thread::panicking() {
-            self.device(|device| device.shut_down()).ok();
-        }
-    }
-}
-
-/// The bytes for the firmware, with `tables` of them for a translation layer.
-fn memory_for(options: &Options, tables: usize) -> Result<MmapMut, Reason> {
-    if options.memory < MIN_MEMORY {
-        return Err(MountError::Memory.into());
-    }
-    let total = options.memory.checked_add(DEVICE_MEMORY + tables);
-    // The kernel provides it only as it is touched.
-    let memory = total
-        .and_then(|total| MmapMut::map_anon(total).ok())
-        .ok_or(Reason::Memory(options.memory))?;
-    if options.memory >= LARGE_CACHE {
-        memory.advise_range(Advice::HugePage, 0, options.memory).ok();
-    }
-    Ok(memory)
-}
-
-/// Starts the firmware.
-fn run(
-    hardware: Hardware,
-    boot: Boot,
-    mut host: Host,
-    options: &Options,
-) -> Result<Running, Reason> {
-    let tables = if let Hardware::Chip(chip) = &hardware { chip.geometry().memory() } else { 0 };
-    Running::try_new(MutBorrow::new(memory_for(options, tables)?), |buffer| {
-        let (store_memory, rest) = buffer.borrow_mut().split_at_mut(options.memory);
-        let (device_memory, tables) = rest.split_at_mut(DEVICE_MEMORY);
-        let (layout, medium): (_, AnyMedium<'_>) = match hardware {
-            Hardware::Disk(file) => (Layout::for_disk(file.size()), Box::new(file)),
-            Hardware::Chip(chip) => {
-                let driven = || chip.chip().map_err(osd_flash::MountError::from);
-                // Salvaging a log that is whole could bring back what a cut has torn.
-                let damaged = boot == Boot::Salvage
-                    && Flash::mount(driven()?, tables).err()
-                        == Some(osd_flash::MountError::DamagedLog);
-                let flash = match boot {
-                    Boot::Format => Flash::format(driven()?, tables),
-                    _ if damaged => Flash::salvage(driven()?, tables),
-                    _ => Flash::mount(driven()?, tables),
-                };
-                (chip.geometry().layout(), Box::new(flash?))
-            }
-        };
-        let store = match boot {
-            Boot::Format => {
-                let random = u128::from(host.random()) << 64 | u128::from(host.random());
-                Store::format(Indirect(medium), layout, random.to_le_bytes(), store_memory)
-            }
-            Boot::Mount => Store::mount(Indirect(medium), store_memory),
-            Boot::Salvage => Store::salvage(Indirect(medium), store_memory),
-        };
-        let mut device = Device::new(store?, host, MAX_TRANSFER, device_memory);
-        if let Some(engine) = options.engine.clone() {
-            device.set_engine(engine, Allowance::default());
-        }
-        Ok(device)
-    })
 }
 
 fn is_missing(path: &Path) -> bool {

@@ -5,13 +5,22 @@
 
 mod backlog;
 mod chip;
+mod disk;
 mod error;
 mod fault;
 mod file;
-mod helper;
+mod firmware;
 mod host;
 mod image;
+mod jobs;
 mod media;
+mod mover;
+#[doc(hidden)]
+pub mod target;
+mod threads;
+mod unit;
+mod visit;
+mod waker;
 
 pub use error::Error;
 pub use image::Options;
@@ -19,8 +28,8 @@ pub use media::{Media, MediaKind};
 
 #[doc(hidden)]
 pub use {
-    backlog::Backlog,
     fault::Fault,
-    image::{Image, MAX_TRANSFER},
-    osd_core::{Completion, Exchange, Job, Request, Step},
+    firmware::MAX_TRANSFER,
+    osd_core::{Completion, Exchange, Request},
+    unit::Image,
 };

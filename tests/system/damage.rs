@@ -1,8 +1,9 @@
 //! Damaged images give right data or an error, never wrong bytes and never a panic.
 
 use fastrand::Rng;
-use osd_initiator::{Cause, Form};
+use osd_initiator::{AttributeId, Cause, Form, ObjectId};
 use osd_protocol::Damage;
+use osd_protocol::attribute::{ALL_USER_OBJECTS, page};
 use osd_store::{Layout, MIN_MEMORY, MediumError, MountError, Store};
 use osd_tests::programs::noise;
 use osd_tests::simulation::forge::{self, JOURNAL};
@@ -157,6 +158,25 @@ fn a_damaged_journal_is_refused_until_it_is_salvaged() {
     assert_eq!(contents(&mut osd, object(0)).unwrap(), noise(0, 50));
     assert_eq!(refusal(osd.length(object(1))), Cause::NoSuchObject);
     assert_clean(&mut osd);
+}
+
+#[test]
+fn undoing_a_command_needs_nothing_of_the_journal() {
+    let (rig, disk) = Rig::new(32 << 20);
+    let mut osd = rig.osd();
+    (0..500).for_each(|number| _ = osd.put(object(number), &noise(number, 100)[..], None).unwrap());
+    let before = Snapshot::of(&mut osd).unwrap();
+    disk.tamper(|bytes| bytes[JOURNAL..][..64 << 10].fill(0));
+
+    let pointer = (AttributeId::new(page::COLLECTIONS, 1), &0x9_9999_u64.to_be_bytes()[..]);
+    let values = [(AttributeId::new(0x1_0000, 1), &[7; 1500][..]), pointer];
+    let all = ObjectId::new(object(0).partition, ALL_USER_OBJECTS);
+    assert_eq!(refusal(osd.set_attributes(object(0), &values)), Cause::NoSuchCollection);
+    assert_eq!(refusal(osd.set_member_attributes(all, &values)), Cause::NoSuchCollection);
+    Snapshot::of(&mut osd).unwrap().assert_same(&before, "after the refusals");
+    rig.shut_down();
+    let mut osd = Rig::mount(disk, MIN_MEMORY).unwrap().osd();
+    Snapshot::of(&mut osd).unwrap().assert_same(&before, "after a clean stop");
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use osd_image::target::Remote;
 use osd_image::{Completion, Request};
 use osd_protocol::{Cause, Sense};
 use osd_serial::SerialLine;
@@ -25,9 +26,20 @@ impl Board {
         Ok(Self { path: path.into(), line: Some(line) })
     }
 
+    fn ask<T>(&mut self, work: impl FnOnce(&mut SerialLine) -> osd_serial::Result<T>) -> Option<T> {
+        let result = work(self.line.as_mut()?);
+        if let Err(error) = &result {
+            error!("lost the board: {error}");
+            self.line = None;
+        }
+        result.ok()
+    }
+}
+
+impl Remote for Board {
     /// The board has flushed what needs it. A command that the line fails under is not sent
     /// again, since it may have run.
-    pub fn execute(&mut self, request: Request<'_>) -> Completion {
+    fn execute(&mut self, request: Request<'_>) -> Completion {
         if self.line.is_none() {
             self.line = SerialLine::open(&self.path, GREETING_TIME).ok();
             self.line.iter().for_each(|_| info!("the board is back"));
@@ -41,16 +53,7 @@ impl Board {
         }
     }
 
-    pub fn disconnect(&mut self, nexus: u64) {
+    fn disconnect(&mut self, nexus: u64) {
         self.ask(|line| line.disconnect(nexus as u32, GREETING_TIME));
-    }
-
-    fn ask<T>(&mut self, work: impl FnOnce(&mut SerialLine) -> osd_serial::Result<T>) -> Option<T> {
-        let result = work(self.line.as_mut()?);
-        if let Err(error) = &result {
-            error!("lost the board: {error}");
-            self.line = None;
-        }
-        result.ok()
     }
 }

@@ -11,10 +11,10 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result};
 use osd_image::Fault;
+use osd_image::target::Target;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::info;
 
-use crate::device::Device;
 use crate::socket::Socket;
 
 const MAX_REQUEST: u64 = 1024;
@@ -23,7 +23,7 @@ const PATIENCE: Duration = Duration::from_secs(2);
 const STOP_CHECK: Timespec = Timespec { tv_sec: 0, tv_nsec: 100_000_000 };
 
 /// Answers on `socket`, if there is one, for as long as `work` runs.
-pub fn serve_during<T>(socket: Option<&Socket>, device: &Device, work: impl FnOnce() -> T) -> T {
+pub fn serve_during<T>(socket: Option<&Socket>, target: &Target, work: impl FnOnce() -> T) -> T {
     let Some(socket) = socket else { return work() };
     let done = AtomicBool::new(false);
     thread::scope(|scope| {
@@ -31,7 +31,7 @@ pub fn serve_during<T>(socket: Option<&Socket>, device: &Device, work: impl FnOn
             while !done.load(Ordering::Relaxed) {
                 poll(&mut [PollFd::new(&socket.listener, PollFlags::IN)], Some(&STOP_CHECK)).ok();
                 if let Ok((client, _)) = socket.listener.accept() {
-                    let outcome = answer(&client, device);
+                    let outcome = answer(&client, target);
                     let reply = outcome.map_or_else(|error| format!("{error:#}"), |()| "ok".into());
                     writeln!(&client, "{reply}").ok();
                 }
@@ -43,13 +43,13 @@ pub fn serve_during<T>(socket: Option<&Socket>, device: &Device, work: impl FnOn
     })
 }
 
-fn answer(client: &UnixStream, device: &Device) -> Result<()> {
+fn answer(client: &UnixStream, target: &Target) -> Result<()> {
     let request = Hurried { client, deadline: Instant::now() + PATIENCE };
     let mut line = String::new();
     BufReader::new(request.take(MAX_REQUEST)).read_line(&mut line).context("no fault was sent")?;
     let request = line.trim_start_matches('\u{feff}');
     let fault: Fault = serde_json::from_str(request).context("that is no fault")?;
-    device.with(|image| image.inject(fault))?;
+    target.image().context("a board's flash takes no faults")?.inject(fault)?;
     info!("injected {}", serde_json::to_string(&fault)?);
     Ok(())
 }

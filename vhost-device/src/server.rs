@@ -1,29 +1,26 @@
-//! The main loop: it admits clients, gives the device its periodic turn, and stops on a signal.
+//! The main loop: it admits clients, and stops on a signal.
 
 use std::os::unix::net::UnixStream;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::thread;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow};
+use osd_image::target::Target;
 use rustix::event::{PollFd, PollFlags, poll};
 use rustix::io::Errno;
 use rustix::process::{Resource, getrlimit, setrlimit};
 use signal_hook::consts::{SIGINT, SIGTERM, SIGXFSZ};
-use tracing::{error, info, warn};
+use tracing::{info, warn};
 
-use crate::device::Device;
 use crate::socket::Socket;
 use crate::virtio::Client;
 
-/// Over all sockets. A client costs three threads and at most 16.5 MiB of buffers, apart from
-/// its commands that run functions.
+/// Over all sockets.
 const MAX_CLIENTS: usize = 64;
-/// Each turn flushes. That leaves half a second to finish, and more turns would idle the disk.
+/// How often clients that have gone are cleared away.
 const TICK: Duration = Duration::from_millis(500);
-/// While background work waits, this pause between its steps lets commands in.
-const BUSY_TICK: Duration = Duration::from_millis(1);
 
 pub struct Server {
     sockets: Vec<Socket>,
@@ -51,7 +48,7 @@ impl Server {
 
     /// Serves until a signal comes. On return every command that was begun has been answered,
     /// the clients are gone and so are the socket files.
-    pub fn serve(self, device: &Device) -> Result<()> {
+    pub fn serve(self, target: &Arc<Target>) -> Result<()> {
         for socket in &self.sockets {
             info!("listening on {}", socket.path.display());
         }
@@ -59,13 +56,12 @@ impl Server {
         osd_program::report_ready();
         let mut clients: Vec<Client> = Vec::new();
         let mut last_nexus = 0;
-        let mut upkeep = Upkeep::new();
-        while let Some(ready) = self.wait(upkeep.run_if_due(device))? {
+        while let Some(ready) = self.wait(TICK)? {
             clients.retain(Client::is_connected);
             for socket in ready {
                 last_nexus += 1;
                 let admitted = match clients.len() {
-                    ..MAX_CLIENTS => Client::accept(&socket.listener, device, last_nexus),
+                    ..MAX_CLIENTS => Client::accept(&socket.listener, target, last_nexus),
                     _ => Err(anyhow!("the limit is {MAX_CLIENTS} clients")),
                 };
                 match admitted {
@@ -99,30 +95,5 @@ fn turn_away(socket: &Socket, reason: &anyhow::Error) {
     // Out of descriptors, the client stays in the backlog: do not spin on it.
     if socket.listener.accept().is_err() {
         thread::sleep(TICK);
-    }
-}
-
-/// The device's own work: flushing, expiring and freeing.
-struct Upkeep {
-    due: Instant,
-    failing: bool,
-}
-
-impl Upkeep {
-    fn new() -> Self {
-        Self { due: Instant::now(), failing: false }
-    }
-
-    /// Returns the time until the next turn.
-    fn run_if_due(&mut self, device: &Device) -> Duration {
-        if Instant::now() >= self.due {
-            let result = device.flushing(|firmware| firmware.tick());
-            if let (Err(sense), false) = (&result, self.failing) {
-                error!("the device's background work failed: {sense}");
-            }
-            self.failing = result.is_err();
-            self.due = Instant::now() + if matches!(result, Ok(true)) { BUSY_TICK } else { TICK };
-        }
-        self.due.saturating_duration_since(Instant::now())
     }
 }

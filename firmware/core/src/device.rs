@@ -1,99 +1,64 @@
 //! The device as its transport sees it.
 
+use alloc::boxed::Box;
 use alloc::sync::Arc;
 
-use osd_protocol::cdb::{Action, AttributeParameters};
 use osd_protocol::envelope::{self, Envelope};
-use osd_protocol::security::Method;
-use osd_protocol::{Cause, Sense, SenseData};
+use osd_protocol::{Cause, Sense};
 use osd_runtime::Engine;
 use osd_store::{Medium, Store};
 
-use crate::catalog::Catalog;
-use crate::events::{Event, Reporter};
+use crate::catalog::{Catalog, Memo};
+use crate::events::Event;
 use crate::functions::{Allowance, Functions};
-use crate::limits::{MIN_MEMORY, TransferLimits, UPLOAD_LIFETIME_MS, WORK_BUFFER, at_most};
+use crate::job::{Job, Step};
+use crate::limits::{MIN_MEMORY, TransferLimits, WORK_BUFFER, at_most};
 use crate::parking::Parking;
-use crate::refusal::Result;
+use crate::platform::Platform;
+use crate::records::{Access, AnyStore, Pace, Records};
+use crate::refusal::{Refusal, Result};
+use crate::reporter::Reporter;
+use crate::request::{Completion, Request};
 use crate::security::Gate;
-use crate::unit::{Job, Step, Unit};
-use crate::uploads::Uploads;
-use crate::{Platform, discovery};
-
-/// The nodes of removed data that one [`Device::tick`] frees.
-const RECLAIM_STEPS: usize = 256;
-
-/// A SCSI request to logical unit 0.
-#[derive(Debug)]
-#[non_exhaustive]
-pub struct Request<'a> {
-    /// One number for each connection. Envelope tags and uploads end with theirs.
-    pub nexus: u64,
-    /// The CDB, which may be padded.
-    pub cdb: &'a [u8],
-    /// What the initiator sends.
-    pub data_out: &'a [u8],
-    /// Room for the reply.
-    pub data_in: &'a mut [u8],
-}
-
-impl<'a> Request<'a> {
-    /// A request on the connection `nexus`.
-    #[inline]
-    pub fn new(nexus: u64, cdb: &'a [u8], data_out: &'a [u8], data_in: &'a mut [u8]) -> Self {
-        Self { nexus, cdb, data_out, data_in }
-    }
-
-    /// Whether the data-in of such a request may be memory that the initiator can read and change
-    /// meanwhile. That holds for an unsigned READ that gets no attributes: only the object's
-    /// blocks go there, and nothing is decided by them. A damaged block shows until it has been
-    /// checked, so where credentials keep clients apart, it never holds.
-    #[doc(hidden)]
-    pub fn may_share_data_in(cdb: &[u8], data_out: &[u8]) -> bool {
-        let runs_now = Envelope::decode(cdb).is_ok_and(|it| !it.collect && it.tag == 0);
-        let Ok((cdb, ..)) = envelope::open(data_out) else { return false };
-        let gets_nothing = match cdb.attributes() {
-            Ok(AttributeParameters::Inline(..)) => true,
-            Ok(AttributeParameters::Page { retrieved, .. }) => retrieved.length == 0,
-            Ok(AttributeParameters::Lists { retrieved, .. }) => retrieved.length == 0,
-            Err(_) => false,
-        };
-        let signed = cdb.capability.method() != Some(Method::NoSec);
-        runs_now && cdb.action() == Ok(Action::Read) && gets_nothing && !signed
-    }
-}
-
-/// How a request ended.
-#[derive(Clone, Copy, Debug, Default)]
-#[must_use]
-#[non_exhaustive]
-pub struct Completion {
-    /// The bytes of data-in that hold the reply. The rest must not reach the initiator.
-    pub data_in_len: usize,
-    /// The reason for CHECK CONDITION; `None` is GOOD.
-    pub sense: Option<SenseData>,
-    /// The request may be completed only after [`Device::flush`], and with its error if it fails.
-    /// Many requests can share that flush.
-    pub needs_flush: bool,
-}
-
-impl Completion {
-    /// An answer that needs no flush, for a request that the transport ends itself.
-    pub fn new(data_in_len: usize, sense: Option<SenseData>) -> Self {
-        Self { data_in_len, sense, needs_flush: false }
-    }
-}
-
-impl From<Sense> for Completion {
-    fn from(sense: Sense) -> Self {
-        Self { sense: Some(sense.into()), ..Self::default() }
-    }
-}
+use crate::shared::Shared;
+use crate::task::{self, State, Stop, Task};
+use crate::{discovery, upkeep};
 
 /// An object storage device.
 pub struct Device<'m, M, P> {
     parking: Parking<'m>,
-    unit: Unit<'m, M, P>,
+    pub(crate) state: State<'m>,
+    pub(crate) parts: Parts<'m, M, P>,
+}
+
+/// What a command reaches through its [`Records`].
+pub struct Parts<'m, M, P> {
+    pub store: Store<'m, M>,
+    pub shared: Shared,
+    platform: P,
+}
+
+impl<'m, M: Medium, P: Platform> Access<'m> for Parts<'m, M, P> {
+    #[inline]
+    fn store(&mut self) -> &mut AnyStore<'_, 'm> {
+        &mut self.store
+    }
+
+    #[inline]
+    fn shared(&mut self) -> &mut Shared {
+        &mut self.shared
+    }
+
+    fn platform(&mut self) -> &mut dyn Platform {
+        &mut self.platform
+    }
+}
+
+/// What came out of an envelope.
+enum Opened<'a> {
+    Answered(Completion),
+    /// An OSD command, whether it was parked, and the most data-in that it may have.
+    Command(&'a [u8], bool, usize),
 }
 
 impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
@@ -113,22 +78,27 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
         memory: &'m mut [u8],
     ) -> Self {
         let work = (memory.len() / 8 / WORK_BUFFER).clamp(1, 16) * WORK_BUFFER;
-        let (work, rest) = memory.split_at_mut(work);
+        let (scratch, rest) = memory.split_at_mut(work);
         let (nonces, arena) = rest.split_at_mut((rest.len() / 16).max(MIN_MEMORY - WORK_BUFFER));
         let statistics = store.statistics();
         let reporter = Reporter::new(statistics.wear);
         platform.report(&Event::Mounted { used: statistics.used, capacity: statistics.capacity });
-        let catalog = Catalog::new(store, platform.random() as u32);
-        let gate = Gate::new(catalog, nonces, [platform.random(), platform.random()]);
-        let (uploads, functions) = (Uploads::new(), Functions::default());
-        let limits = TransferLimits::new(max_transfer);
-        let unit = Unit { gate, uploads, functions, platform, reporter, work, limits };
-        Self { parking: Parking::new(arena), unit }
+        let memo = Memo::new(platform.random() as u32);
+        let gate = Gate::new(nonces, [platform.random(), platform.random()]);
+        let (functions, limits) = (Functions::default(), TransferLimits::new(max_transfer));
+        let mut device = Self {
+            parking: Parking::new(arena),
+            state: State { memo, gate, functions, reporter, scratch, limits },
+            parts: Parts { store, shared: Shared::default(), platform },
+        };
+        Catalog::new(Records::new(&mut device.parts, Pace::Alone), &mut device.state.memo)
+            .apply_preallocation();
+        device
     }
 
     /// Runs functions on another engine, or within other limits.
     pub fn set_engine(&mut self, engine: Arc<dyn Engine>, allowance: Allowance) {
-        self.unit.functions = Functions::new(engine, allowance);
+        self.state.functions = Functions::new(engine, allowance);
     }
 
     /// Runs a request to its end. What it changed is on the medium, but may not be flushed.
@@ -148,84 +118,147 @@ impl<'m, M: Medium, P: Platform> Device<'m, M, P> {
     /// As [`Self::execute`], but it stops where the request needs functions. Other requests can
     /// run while those do.
     pub fn start(&mut self, request: Request<'_>) -> Step {
-        self.dispatch(request).unwrap_or_else(|refusal| Step::Done(refusal.0.into()))
+        let mut task = Task::default();
+        match self.advance(&mut task, request, Pace::Alone, false) {
+            Stop::Done(completion) => Step::Done(completion),
+            stop => suspended(Box::new(task), stop),
+        }
     }
 
     /// Goes on with a request. `data_in` is as large as the request's, but need not be the same.
-    pub fn resume(&mut self, job: Job, data_in: &mut [u8]) -> Step {
-        self.unit.resume(job, data_in).unwrap_or_else(|refusal| Step::Done(refusal.0.into()))
+    pub fn resume(&mut self, Job(mut task): Job, data_in: &mut [u8]) -> Step {
+        if task.waits_for_functions() {
+            return Step::Waiting(Job(task));
+        }
+        let request = Request::new(task.nexus, &[], &[], data_in);
+        let stop = self.advance(&mut task, request, Pace::Alone, false);
+        suspended(task, stop)
     }
 
     /// Makes all completed commands durable.
     pub fn flush(&mut self) -> core::result::Result<(), Sense> {
-        let Unit { gate, platform, reporter, .. } = &mut self.unit;
-        gate.flush().map_err(|refusal| reporter.failed(refusal.0, platform))
+        let flushed = Records::new(&mut self.parts, Pace::Alone).flush(true);
+        flushed.map_err(|error| self.failed(error.into()))
     }
 
     /// Does a bounded step of background work: it flushes, drops what lies idle and frees removed
     /// data. Call it a few times a second, and again at once if it returns true.
     pub fn tick(&mut self) -> core::result::Result<bool, Sense> {
-        let Unit { gate, uploads, functions, platform, reporter, .. } = &mut self.unit;
-        functions.drop_idle(platform.now());
-        uploads.drop_idle(platform.now(), UPLOAD_LIFETIME_MS);
-        gate.sweep(uploads);
-        let more = gate.flush().and_then(|()| gate.reclaim_and_recycle(RECLAIM_STEPS));
-        reporter.inspect(gate.statistics().wear, platform);
-        more.map_err(|refusal| reporter.failed(refusal.0, platform))
+        upkeep::tidy(&mut self.state, &mut self.parts, Pace::Alone);
+        self.flush()?;
+        let more = upkeep::make_room(&mut Records::new(&mut self.parts, Pace::Alone));
+        more.map_err(|refusal| self.failed(refusal))
     }
 
     /// Forgets a connection's parked commands, unfinished uploads and key exchange.
     pub fn disconnect(&mut self, nexus: u64) {
         self.parking.disconnect(nexus);
-        self.unit.uploads.disconnect(nexus);
-        self.unit.gate.disconnect(nexus);
+        self.parts.shared.uploads.disconnect(nexus);
+        self.state.gate.disconnect(nexus);
     }
 
     /// Drops all keys and security methods, and leaves the data. No command can do this: it is for
     /// the owner of the medium who has lost the master key.
     pub fn forget_keys(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.gate.forget_keys().map_err(|refusal| refusal.0)?;
-        self.unit.reporter.report(Event::KeysForgotten, &mut self.unit.platform);
+        let Self { state, parts, .. } = self;
+        let mut catalog = Catalog::new(Records::new(parts, Pace::Alone), &mut state.memo);
+        let forgotten = catalog.transact(Catalog::forget_keys);
+        forgotten.and_then(|()| Ok(catalog.store.flush(true)?)).map_err(|refusal| refusal.0)?;
+        state.reporter.report(Event::KeysForgotten, &mut parts.platform);
         Ok(())
     }
 
     /// Makes everything durable, in a form that is quick to mount. The device stays usable.
     pub fn shut_down(&mut self) -> core::result::Result<(), Sense> {
-        self.unit.gate.shut_down().map_err(|refusal| refusal.0)?;
-        self.unit.reporter.report(Event::ShutDown, &mut self.unit.platform);
+        let Self { state, parts, .. } = self;
+        let mut catalog = Catalog::new(Records::new(parts, Pace::Alone), &mut state.memo);
+        // Neither is worth failing for.
+        catalog.store_late_stamps();
+        state.gate.nonces.retract(&mut catalog).ok();
+        catalog.store.take_halt();
+        catalog.store.shut_down().map_err(|error| Refusal::from(error).0)?;
+        state.reporter.report(Event::ShutDown, &mut parts.platform);
         Ok(())
     }
 
-    fn dispatch(&mut self, request: Request<'_>) -> Result<Step> {
-        let Request { nexus, cdb, data_out, data_in } = request;
-        let unit = &mut self.unit;
-        let envelope = match Envelope::decode(cdb) {
-            Err(Sense { cause: Cause::UnknownOperation, .. }) => {
-                let statistics = unit.gate.statistics();
-                let data_in_len = discovery::answer(
-                    cdb,
-                    &statistics,
-                    unit.gate.token(nexus),
-                    unit.limits,
-                    data_in,
-                )?;
-                return Ok(Step::Done(Completion { data_in_len, ..Completion::default() }));
-            }
-            envelope => envelope?,
-        };
-        let (tag, length) = (envelope.tag, envelope.length as usize);
-        at_most(length, unit.limits.max_transfer, Cause::TransferTooLarge)?;
-        if envelope.collect {
-            let data_in = data_in.get_mut(..length).ok_or(Cause::BufferTooShort)?;
-            let sent = self.parking.collect(nexus, tag, unit.platform.now())?;
-            return unit.start(nexus, sent, data_in);
-        }
-        let sent = data_out.get(..length).ok_or(Cause::BufferTooShort)?;
-        if tag == 0 {
-            return unit.start(nexus, sent, data_in);
-        }
-        envelope::open(sent)?;
-        self.parking.park(nexus, tag, unit.platform.now(), sent)?;
-        Ok(Step::Done(Completion::default()))
+    /// Reports that the device's own work has failed.
+    pub(crate) fn failed(&mut self, refusal: Refusal) -> Sense {
+        self.state.reporter.failed(refusal.0, &mut self.parts.platform)
     }
+
+    #[inline]
+    pub(crate) fn advance(
+        &mut self,
+        task: &mut Task,
+        request: Request<'_>,
+        pace: Pace,
+        rehearsal: bool,
+    ) -> Stop {
+        let Self { parking, state, parts } = self;
+        if let Some(sent) = task.collected.take() {
+            let stop = task::advance(state, parts, task, (&sent, request.data_in), pace, rehearsal);
+            task.collected = Some(sent);
+            return stop;
+        }
+        let Request { nexus, cdb, data_out, data_in } = request;
+        let (sent, was_parked, room) =
+            match open(parking, state, parts, nexus, (cdb, data_out), data_in) {
+                Ok(Opened::Command(sent, was_parked, room)) => (sent, was_parked, room),
+                Ok(Opened::Answered(completion)) => return Stop::Done(completion),
+                Err(refusal) => return Stop::Done(refusal.0.into()),
+            };
+        task.nexus = nexus;
+        let stop = task::advance(state, parts, task, (sent, &mut data_in[..room]), pace, rehearsal);
+        // A job outlives its request, and a parked command has just lost its place.
+        if (was_parked || pace == Pace::Alone) && !matches!(stop, Stop::Done(_)) {
+            task.collected = Some(sent.to_vec().into());
+        }
+        stop
+    }
+}
+
+/// A task that has the device to itself stops only for functions.
+fn suspended(task: Box<Task>, stop: Stop) -> Step {
+    match stop {
+        Stop::Done(completion) => Step::Done(completion),
+        Stop::Functions => Step::Waiting(Job(task)),
+        _ => Step::Done(Job(task).refuse(Cause::Busy)),
+    }
+}
+
+/// Answers what is no OSD command, and parks what is to be collected later.
+#[inline]
+fn open<'a, 'm>(
+    parking: &'a mut Parking<'_>,
+    state: &State<'_>,
+    access: &mut dyn Access<'m>,
+    nexus: u64,
+    (cdb, data_out): (&[u8], &'a [u8]),
+    data_in: &mut [u8],
+) -> Result<Opened<'a>> {
+    let envelope = match Envelope::decode(cdb) {
+        Err(Sense { cause: Cause::UnknownOperation, .. }) => {
+            let (statistics, token) = (access.store().statistics(), state.gate.token(nexus));
+            let length = discovery::answer(cdb, &statistics, token, state.limits, data_in)?;
+            return Ok(Opened::Answered(Completion::new(length, None)));
+        }
+        envelope => envelope?,
+    };
+    let (tag, length) = (envelope.tag, envelope.length as usize);
+    at_most(length, state.limits.max_transfer, Cause::TransferTooLarge)?;
+    if envelope.collect {
+        data_in.get(..length).ok_or(Cause::BufferTooShort)?;
+        return Ok(Opened::Command(
+            parking.collect(nexus, tag, access.platform().now())?,
+            true,
+            length,
+        ));
+    }
+    let sent = data_out.get(..length).ok_or(Cause::BufferTooShort)?;
+    if tag == 0 {
+        return Ok(Opened::Command(sent, false, data_in.len()));
+    }
+    envelope::open(sent)?;
+    parking.park(nexus, tag, access.platform().now(), sent)?;
+    Ok(Opened::Answered(Completion::default()))
 }

@@ -1,6 +1,7 @@
 //! Every limit of the device.
 
 use osd_protocol::inquiry::{BIDIRECTIONAL, Limits};
+use osd_protocol::security::Nonce;
 use osd_protocol::{Cause, Sense};
 
 use crate::refusal::Result;
@@ -9,13 +10,15 @@ use crate::refusal::Result;
 pub const WORK_BUFFER: usize = 64 << 10;
 
 /// The least memory that a device can be lent.
-pub const MIN_MEMORY: usize = WORK_BUFFER + 16 * crate::security::NONCE_SET_SIZE;
+pub const MIN_MEMORY: usize = WORK_BUFFER + 16 * size_of::<[Nonce; NONCE_WAYS]>();
+/// The nonces in each of the sets that remember them.
+pub const NONCE_WAYS: usize = 16;
 
 pub const MAX_SEGMENTS: u32 = 1 << 18;
 pub const MAX_BATCH: usize = 1024;
 /// Entries of an attribute list, criteria of a query, and sources of a copy.
 pub const MAX_ATTRIBUTES: usize = 1024;
-/// Objects times list entries in a command on many objects, during which all others wait.
+/// Objects times list entries in a command on many objects.
 pub const MAX_LIST_STEPS: u64 = 1 << 20;
 /// The entries that such a command may have however many its objects are.
 pub const SHORT_LIST: u64 = 16;
@@ -46,9 +49,33 @@ pub const MAX_CHAIN: usize = 8;
 pub const CHUNK: u64 = 32 << 10;
 /// The chunks that one command decodes, or encodes.
 pub const MAX_CHUNKS: usize = 4096;
-/// How often a command's functions start again because others changed its object.
+/// How often a command starts again because others changed its object, or took its view's space.
 pub const MAX_RESTARTS: u32 = 8;
 pub const CURSOR_LIFETIME_MS: u64 = 60_000;
+
+/// The access times that wait in memory while the store cannot be changed.
+pub const MAX_LATE_STAMPS: usize = 1024;
+/// The objects that wait to be gathered by the device itself.
+pub const MAX_SCATTERED: usize = 32;
+
+/// How commands share a device that has a host. Work is counted as the store counts it.
+#[derive(Clone, Copy, Debug)]
+pub struct Turns {
+    /// The work after which a command starts again as a long one.
+    pub only: u64,
+    /// The work of each turn of a long command.
+    pub each: u64,
+    /// Data of at least this many bytes, and at least a block, is written ahead of its transaction.
+    pub bulk: usize,
+    /// Whether the host can read, write and flush the medium while others use the device.
+    pub host_moves: bool,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self { only: 1 << 15, each: 1 << 12, bulk: 32 << 10, host_moves: false }
+    }
+}
 
 /// The limits that depend on the memory that the device was lent.
 #[derive(Clone, Copy, Debug)]

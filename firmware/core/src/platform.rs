@@ -5,7 +5,7 @@ use osd_protocol::cdb::{Action, AttributeParameters, Cdb, Span};
 use osd_protocol::continuation::{self, QUERY_LIST};
 use osd_protocol::{SenseData, attribute};
 
-use crate::Event;
+use crate::events::Event;
 
 /// Clock, randomness and an optional listener.
 pub trait Platform {

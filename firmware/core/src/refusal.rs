@@ -36,6 +36,7 @@ impl From<Error> for Refusal {
             Error::DamagedMetadata => Cause::DamagedMetadata,
             Error::RecordLength => Cause::NotByteRecords,
             Error::OutOfRange => Cause::RangeOverflow,
+            Error::Stopped(_) => Cause::Busy,
             Error::NeedsRemount => Cause::NeedsRestart,
             Error::Medium(MediumError::NoSpace) => Cause::HostFull,
             Error::Medium(MediumError::ReadOnly) => Cause::ReadOnly,

@@ -46,7 +46,7 @@ pub enum Change<'a> {
     Scatter(KeyBytes<'a>, u64, #[serde(serialize_with = "as_bytes")] &'a [u8]),
 }
 
-impl<M: Medium> Tree<'_, M> {
+impl<M: Medium + ?Sized> Tree<'_, M> {
     pub fn apply(&mut self, change: Change<'_>) -> Result<()> {
         match change {
             Change::Write(key, value) => {

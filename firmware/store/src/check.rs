@@ -5,10 +5,11 @@ use core::ops::Range;
 use crate::change::KeyBytes;
 use crate::error::{Error, Result, sound};
 use crate::key::Key;
-use crate::piece::{Location, Value};
+use crate::piece::{Checksum, Location, Value};
 use crate::read::verify_blocks;
+use crate::space::Tally;
 use crate::superblock::Superblock;
-use crate::tree::Entry;
+use crate::tree::{Entry, Walk};
 use crate::{Address, ForkId, Medium, Store};
 
 /// Something that is wrong with the structure of a store.
@@ -60,98 +61,116 @@ pub struct Stretch {
     pub address: Option<u64>,
     /// The byte addresses of their blocks.
     pub blocks: Range<u64>,
+    pub(crate) key: Key,
 }
 
-/// Sums up a set of blocks, so that two sets can be compared without memory for either.
-#[derive(Default, PartialEq, Eq)]
-struct Tally {
-    count: u64,
-    digest: u64,
-}
-
-impl Tally {
-    /// A range adds the same however it is divided, as the inner ends cancel out.
-    fn add(&mut self, blocks: Range<u64>) {
-        let scatter = |block: u64| {
-            let mixed = block.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-            (mixed ^ mixed >> 29).wrapping_mul(0xbf58_476d_1ce4_e5b9)
-        };
-        self.count = self.count.wrapping_add(blocks.end - blocks.start);
-        self.digest =
-            self.digest.wrapping_add(scatter(blocks.end).wrapping_sub(scatter(blocks.start)));
-    }
+/// A check of the tree against the space map, once that has been counted. The tree must not change
+/// while it goes on, or be seen through a view from its start.
+pub struct Audit {
+    walk: Walk,
+    /// The used blocks, unless the map is damaged.
+    allocated: Option<Tally>,
+    whole: bool,
 }
 
 #[doc(hidden)]
-impl<M: Medium> Store<'_, M> {
+impl<M: Medium + ?Sized> Store<'_, M> {
     /// Reads all metadata from the medium and reports what is wrong with it.
     pub fn check_structure(&mut self, mut report: impl FnMut(Finding)) -> Result<()> {
-        self.restore()?;
+        self.start_check(&mut report)?;
+        let mut audit = loop {
+            if let Some(audit) = self.check_space()? {
+                break audit;
+            }
+        };
+        while self.check_tree(&mut audit, &mut report)? {}
+        Ok(())
+    }
+
+    /// The first step of [`Self::check_structure`].
+    pub fn start_check(&mut self, report: &mut dyn FnMut(Finding)) -> Result<()> {
+        self.require_writer()?;
+        self.tree.space.map.census = Default::default();
         if !Superblock::both_whole(&mut self.tree.pages().medium)? {
             report(Finding::Superblock);
-        }
-        self.tree.pages().forget_clean();
-        let (mut referenced, mut allocated, mut whole) = (Tally::default(), Tally::default(), true);
-        self.tree.verify(&mut |blocks| referenced.add(blocks), &mut |base| {
-            whole = false;
-            report(
-                base.map_or(Finding::Space, |key| {
-                    Finding::Node(key.name.fork().unwrap_or_default())
-                }),
-            );
-        })?;
-        let start = self.tree.space.geometry().data_start;
-        match self
-            .tree
-            .space
-            .map
-            .verify(&mut |run| allocated.add(start + run.start..start + run.end))
-        {
-            Ok(()) if !whole || referenced == allocated => {}
-            Ok(()) | Err(Error::DamagedMetadata) => report(Finding::Space),
-            Err(error) => return Err(error),
         }
         Ok(())
     }
 
+    /// A step through the space map, which may change between steps. The last gives an audit.
+    pub fn check_space(&mut self) -> Result<Option<Audit>> {
+        self.require_writer()?;
+        let allocated = match self.tree.space.map.count_next() {
+            Ok(None) => return Ok(None),
+            Err(Error::DamagedMetadata) => None,
+            counted => counted?,
+        };
+        let walk = Walk::new(&self.tree.roots, self.tree.space.geometry().data_blocks);
+        Ok(Some(Audit { walk, allocated, whole: true }))
+    }
+
+    /// A step through the tree. Returns whether there are more.
+    pub fn check_tree(
+        &mut self,
+        audit: &mut Audit,
+        report: &mut dyn FnMut(Finding),
+    ) -> Result<bool> {
+        let Audit { walk, allocated, whole } = audit;
+        self.tree.verify_next(walk, |base| {
+            *whole = false;
+            let fork = base.map(|key| key.name.fork().unwrap_or_default());
+            report(fork.map_or(Finding::Space, Finding::Node));
+        })?;
+        if walk.is_over() && allocated.is_none_or(|used| *whole && used != walk.in_use) {
+            report(Finding::Space);
+        }
+        Ok(!walk.is_over())
+    }
+
     /// The next stretch of a walk.
     pub fn next_stretch(&mut self, cursor: &mut Cursor) -> Result<Option<Stretch>> {
-        self.next_entry(cursor)?.map(|entry| self.stretch(&entry)).transpose()
-    }
-
-    /// The next stretch of a walk, and whether its data is intact. The walk passes over damaged
-    /// nodes, which [`Self::check_structure`] reports. `buffer` must hold at least a block.
-    pub fn verify_next(
-        &mut self,
-        cursor: &mut Cursor,
-        buffer: &mut [u8],
-    ) -> Result<Option<(Stretch, bool)>> {
-        let entry = loop {
-            match self.next_entry(cursor) {
-                Ok(Some(entry)) => break entry,
-                Err(Error::DamagedMetadata) => match self.tree.behind_damage() {
-                    Some(key) if key >= cursor.0 => {
-                        // A search for `key` itself would pass through the damaged node again.
-                        cursor.0 = key.successor();
-                        if let Ok(entry) = self.tree.before(&cursor.0) {
-                            break entry;
-                        }
-                    }
-                    _ => return Ok(None),
-                },
-                other => return other.map(|_| None),
-            }
-        };
-        let mut body = Value::new();
-        sound(body.extend_from_slice(self.tree.body(&entry)?).is_ok())?;
-        let intact = verify_blocks(self.tree.pages(), &entry.piece, &body, buffer).is_ok();
-        Ok(Some((self.stretch(&entry)?, intact)))
-    }
-
-    fn next_entry(&mut self, cursor: &mut Cursor) -> Result<Option<Entry>> {
-        self.restore()?;
         let entry = self.tree.at_or_after(&cursor.0)?;
-        Ok(entry.inspect(|entry| cursor.0 = entry.key.successor()))
+        entry.inspect(|it| cursor.0 = it.key.successor()).map(|it| self.stretch(&it)).transpose()
+    }
+
+    /// As [`Self::next_stretch`], but it passes over damaged nodes, which a check of the structure
+    /// reports.
+    pub fn next_sound_stretch(&mut self, cursor: &mut Cursor) -> Result<Option<Stretch>> {
+        loop {
+            match self.next_stretch(cursor) {
+                Err(Error::DamagedMetadata) => {}
+                other => return other,
+            }
+            let Some(key) = self.tree.behind_damage().filter(|key| *key >= cursor.0) else {
+                return Ok(None);
+            };
+            // A search for `key` itself would pass through the damaged node again.
+            let entry = match self.tree.before(&key.successor()) {
+                Err(Error::DamagedMetadata) => None,
+                entry => Some(entry?),
+            };
+            cursor.0 = key.successor();
+            if let Some(entry) = entry {
+                return self.stretch(&entry).map(Some);
+            }
+        }
+    }
+
+    /// Gives `visit` the checksums of the blocks of a stretch, in the tree that it was found in.
+    pub fn checksums(&mut self, stretch: &Stretch, visit: impl FnOnce(&[Checksum])) -> Result<()> {
+        let entry = self.tree.before(&stretch.key.successor())?;
+        sound(entry.key == stretch.key)?;
+        let body = self.tree.body(&entry)?;
+        visit(if stretch.address.is_some() { body.as_chunks().0 } else { &[] });
+        Ok(())
+    }
+
+    /// Reads the blocks of a stretch, and fails unless they are intact. `buffer` must hold a block.
+    pub fn verify(&mut self, stretch: &Stretch, buffer: &mut [u8]) -> Result<()> {
+        let mut body = Value::new();
+        self.checksums(stretch, |sums| body.extend(sums.as_flattened().iter().copied()))?;
+        let first = stretch.blocks.start / self.tree.block_size() as u64;
+        verify_blocks(self.tree.pages(), first, body.as_chunks().0, buffer)
     }
 
     fn stretch(&self, entry: &Entry) -> Result<Stretch> {
@@ -169,6 +188,7 @@ impl<M: Medium> Store<'_, M> {
             bytes: if piece.record_length == 0 { 0 } else { piece.last + 1 },
             address,
             blocks: geometry.offset(blocks.start)..geometry.offset(blocks.end),
+            key: entry.key,
         })
     }
 }

@@ -28,6 +28,34 @@ pub enum Error {
     /// The medium failed.
     #[error(transparent)]
     Medium(#[from] MediumError),
+    /// No failure: the operation can be repeated once the need is met. An open transaction must be
+    /// aborted first, unless the operation only read.
+    #[doc(hidden)]
+    #[error("the operation has to wait")]
+    Stopped(Need),
+}
+
+/// What an operation stops for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Need {
+    /// The medium would have to wait for [some bytes](crate::Store::wanted).
+    Fetch,
+    /// It would change the store, but sees only a [view](crate::View).
+    Writer,
+    /// So much is unflushed that recovery would take long.
+    Flush,
+    /// Only a checkpoint makes room for the transaction, or can commit it.
+    Checkpoint,
+    /// Some removed data was freed to make room, and more has to be.
+    Room,
+    /// The transaction changes more pages than memory can undo.
+    Undo,
+}
+
+impl From<Need> for Error {
+    fn from(need: Need) -> Self {
+        Self::Stopped(need)
+    }
 }
 
 /// Why a medium cannot be formatted or mounted.
@@ -78,8 +106,8 @@ impl From<MediumError> for MountError {
 pub(crate) type Result<T, E = Error> = core::result::Result<T, E>;
 
 /// Turns the medium's report of damage into `damage`.
-pub(crate) fn or_damage<T>(read: Result<T, MediumError>, damage: Error) -> Result<T> {
-    read.map_err(|error| if error == MediumError::Damaged { damage } else { error.into() })
+pub(crate) fn or_damage<T>(read: Result<T>, damage: Error) -> Result<T> {
+    read.map_err(|error| if error == Error::Medium(MediumError::Damaged) { damage } else { error })
 }
 
 /// Holds for all metadata that the store wrote itself.

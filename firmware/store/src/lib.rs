@@ -8,11 +8,12 @@
 //!
 //! | Layer | Job |
 //! |---|---|
-//! | `store`, `journal`, `checkpoint`, `recovery` | transactions, checkpoints and replay |
-//! | `read`, `write`, `change` | records as pieces of runs |
+//! | `store`, `transaction`, `room`, `views` | transactions, their space, and what readers see meanwhile |
+//! | `journal`, `flush`, `checkpoint`, `recovery` | making changes durable, and replaying them |
+//! | `read`, `write`, `loans`, `change` | records as pieces of runs |
 //! | `tree` | keys and values, with relative positions |
 //! | `space` | free blocks and reservations |
-//! | `pages` | the cache, over the [`Medium`] |
+//! | `pages` | the cache and its undo, over the [`Medium`] |
 
 #![no_std]
 #![forbid(unsafe_code)]
@@ -22,22 +23,27 @@ mod change;
 mod check;
 mod checkpoint;
 mod error;
+mod flush;
 mod geometry;
 mod journal;
 mod key;
+mod loans;
 mod medium;
 mod pages;
 mod piece;
 mod preallocation;
 mod read;
 mod recovery;
+mod room;
 #[cfg(feature = "sabotage")]
 mod sabotage;
 mod scatter;
 mod space;
 mod store;
 mod superblock;
+mod transaction;
 mod tree;
+mod views;
 mod write;
 
 pub use error::{Error, MountError};
@@ -53,10 +59,15 @@ pub use sabotage::Bug;
 #[doc(hidden)]
 pub use {
     address::{Address, ForkId, Region},
-    check::{Cursor, Finding, Stretch},
-    medium::Check,
+    check::{Audit, Cursor, Finding, Stretch},
+    checkpoint::Switch,
+    error::Need,
+    flush::Flush,
+    loans::Loan,
+    piece::{Checksum, checksum},
     preallocation::{Placement, Policy, Preallocation},
-    read::Run,
-    store::Intent,
+    read::{Deferral, Run},
+    room::Intent,
     tree::Usage,
+    views::{Manner, Pin, View},
 };

@@ -50,9 +50,6 @@ pub struct Wear {
     pub repaired_bits: u64,
 }
 
-/// See [`Medium::read_checked`].
-pub type Check<'a> = &'a (dyn Fn(usize, &[u8]) -> bool + Sync);
-
 /// Persistent bytes.
 ///
 /// The store writes whole blocks, except that it appends to its journal in multiples of four bytes
@@ -70,16 +67,10 @@ pub trait Medium {
     /// Returns once all earlier writes would survive a power cut.
     fn flush(&mut self) -> Result<(), MediumError>;
 
-    /// As [`Self::read`], and returns whether all of it passes `check`. That takes a part and its
-    /// place in `buffer`, a multiple of 4 KiB, so a medium may read and check several at a time.
+    /// As [`Self::read`], but it may return false instead of waiting for the hardware.
     #[doc(hidden)]
-    fn read_checked(
-        &mut self,
-        offset: u64,
-        buffer: &mut [u8],
-        check: Check<'_>,
-    ) -> Result<bool, MediumError> {
-        self.read(offset, buffer).map(|()| check(0, buffer))
+    fn try_read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<bool, MediumError> {
+        self.read(offset, buffer).map(|()| true)
     }
 
     /// Whether the medium is a log, as flash under a translation layer is. It then promises more:
@@ -131,13 +122,8 @@ impl<P: DerefMut<Target: Medium>> Medium for Indirect<P> {
         self.0.flush()
     }
 
-    fn read_checked(
-        &mut self,
-        offset: u64,
-        buffer: &mut [u8],
-        check: Check<'_>,
-    ) -> Result<bool, MediumError> {
-        self.0.read_checked(offset, buffer, check)
+    fn try_read(&mut self, offset: u64, buffer: &mut [u8]) -> Result<bool, MediumError> {
+        self.0.try_read(offset, buffer)
     }
 
     fn is_log(&self) -> bool {

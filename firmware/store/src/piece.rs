@@ -15,6 +15,9 @@ use crate::key::Position;
 pub const MAX_HEADER: usize = 10 + 5 + 10 + 1 + 10 + 2;
 pub const CHECKSUM: usize = 4;
 
+/// What vouches for a data block.
+pub type Checksum = [u8; CHECKSUM];
+
 /// An encoded piece with its body.
 pub type Value = heapless::Vec<u8, { MAX_BLOCK / 4 }>;
 
@@ -122,7 +125,7 @@ impl Piece {
     }
 }
 
-/// Twice as fast as a CRC, which every byte that is read or written has to wait for.
-pub fn checksum(block: &[u8]) -> [u8; CHECKSUM] {
+/// The checksum of a data block. It is twice as fast as a CRC, and every byte has to wait for it.
+pub fn checksum(block: &[u8]) -> Checksum {
     (twox_hash::XxHash3_64::oneshot(block) as u32).to_le_bytes()
 }

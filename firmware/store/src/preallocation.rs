@@ -36,6 +36,11 @@ pub enum Placement {
         /// The size that it will reach, or 0 if that is unknown.
         informed_size: u64,
     },
+    /// The write moves data that is to lie together, whatever the policy.
+    Gathering {
+        /// The bytes that are still to be moved.
+        remaining: u64,
+    },
 }
 
 impl Preallocation {

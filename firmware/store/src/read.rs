@@ -3,9 +3,16 @@
 use crate::error::{Error, Result, or_damage, sound};
 use crate::key::{Key, Position};
 use crate::pages::Pages;
-use crate::piece::{self, CHECKSUM, Location, Piece, Value};
+use crate::piece::{self, CHECKSUM, Checksum, Location, Value};
 use crate::tree::Entry;
 use crate::{Address, ForkId, Medium, Region, Store, Usage};
+
+/// The most pieces that one call of [`Store::read_some`] goes through.
+const PIECES_AT_ONCE: usize = 256;
+
+/// Takes whole blocks that the caller is to read and verify itself: their place in the buffer,
+/// their offset on the medium, and their checksums.
+pub type Deferral<'a> = &'a mut dyn FnMut(usize, u64, &[Checksum]);
 
 /// Neighbouring records of one length and version.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -32,7 +39,7 @@ impl Run {
 /// One block of memory, which remembers the data block that was last read in part.
 pub struct BlockBuffer<'m> {
     bytes: &'m mut [u8],
-    holds: Option<(u64, [u8; CHECKSUM])>,
+    holds: Option<(u64, Checksum)>,
 }
 
 impl<'m> BlockBuffer<'m> {
@@ -47,11 +54,9 @@ impl<'m> BlockBuffer<'m> {
 }
 
 #[doc(hidden)]
-impl<M: Medium> Store<'_, M> {
-    /// The first written records in `region`. More of the same run may follow them: see
-    /// [`Self::extend_run`].
+impl<M: Medium + ?Sized> Store<'_, M> {
+    /// The first written records in `region`. More of the same run may follow them.
     pub fn first_run(&mut self, region: Region) -> Result<Option<Run>> {
-        self.restore()?;
         let (start, end) = Key::bounds(region);
         let Some(entry) = self.tree.first_overlap(&start, &end)? else { return Ok(None) };
         let same_fork = entry.key.name == start.name;
@@ -64,25 +69,8 @@ impl<M: Medium> Store<'_, M> {
         }))
     }
 
-    /// Lengthens `run` as far as its records go on, but not past the record `limit`.
-    pub fn extend_run(&mut self, run: &mut Run, limit: u64) -> Result<()> {
-        while run.last < limit {
-            match self.first_run(Region::records(run.fork, run.last + 1, limit))? {
-                Some(next)
-                    if (next.first, next.length, next.version)
-                        == (run.last + 1, run.length, run.version) =>
-                {
-                    run.last = next.last;
-                }
-                _ => break,
-            }
-        }
-        Ok(())
-    }
-
     /// The last written record in `region`.
     pub fn last_record(&mut self, region: Region) -> Result<Option<Address>> {
-        self.restore()?;
         let (start, end) = Key::bounds(region);
         let entry = self.tree.before(&end)?;
         if start >= end || !entry.reaches_past(&start) {
@@ -94,7 +82,6 @@ impl<M: Medium> Store<'_, M> {
 
     /// What the runs that start in `region` take up. It costs the same for any region.
     pub fn usage(&mut self, region: Region) -> Result<Usage> {
-        self.restore()?;
         let (start, end) = Key::bounds(region);
         self.tree.usage(&start, &end)
     }
@@ -102,13 +89,30 @@ impl<M: Medium> Store<'_, M> {
     /// Fills `out` with the bytes of the records from `first` on, which must be `length` bytes long
     /// or untouched. Untouched ones read as zeros. After an error, `out` holds nothing of worth.
     pub fn read(&mut self, first: Address, length: u32, out: &mut [u8]) -> Result<()> {
-        self.restore()?;
-        let (start, unit) = (Key::from(first), length.max(1));
-        let end = start.at(start.position.advanced(out.len() as u128, unit));
         let mut filled = 0;
         while filled < out.len() {
+            filled = self.read_some(first, length, out, filled, None)?;
+        }
+        Ok(())
+    }
+
+    /// A short step of [`Self::read`], from byte `filled` of `out` on. Returns how far it got.
+    pub fn read_some(
+        &mut self,
+        first: Address,
+        length: u32,
+        out: &mut [u8],
+        mut filled: usize,
+        mut defer: Option<Deferral<'_>>,
+    ) -> Result<usize> {
+        let (start, unit) = (Key::from(first), length.max(1));
+        let end = start.at(start.position.advanced(out.len() as u128, unit));
+        for _ in 0..PIECES_AT_ONCE {
             let at = start.at(start.position.advanced(filled as u128, unit));
-            let Some(entry) = self.tree.first_overlap(&at, &end)? else { break };
+            let Some(entry) = self.tree.first_overlap(&at, &end)? else {
+                out[filled..].fill(0);
+                return Ok(out.len());
+            };
             if entry.piece.record_length != length {
                 return Err(Error::RecordLength);
             }
@@ -118,16 +122,18 @@ impl<M: Medium> Store<'_, M> {
             let count = (entry.piece.span() - skipped).min(rest.len() as u128) as usize;
             sound(count > 0 && length > 0)?;
             zeros.fill(0);
-            self.read_piece(&entry, skipped as usize, &mut rest[..count])?;
+            let defer = defer.as_mut().map(|defer| (filled + hole, &mut **defer as Deferral<'_>));
+            self.read_piece(&entry, skipped as usize, &mut rest[..count], defer)?;
             filled += hole + count;
+            if filled == out.len() {
+                break;
+            }
         }
-        out[filled..].fill(0);
-        Ok(())
+        Ok(filled)
     }
 
     /// Reads one record if it is written and `out` has room for it, and returns its bytes.
     pub fn read_record<'a>(&mut self, at: Address, out: &'a mut [u8]) -> Result<Option<&'a [u8]>> {
-        self.restore()?;
         let start = Key::from(at);
         let entry = self.tree.before(&start.successor())?;
         if !entry.reaches_past(&start) {
@@ -136,19 +142,20 @@ impl<M: Medium> Store<'_, M> {
         let length = entry.piece.record_length;
         let out = out.get_mut(..length as usize).ok_or(Error::RecordLength)?;
         if entry.key == start && entry.end == Position::end_of(at.record) {
-            self.read_piece(&entry, 0, out)?;
+            self.read_piece(&entry, 0, out, None)?;
         } else {
             self.read(at, length, out)?;
         }
         Ok(Some(out))
     }
 
-    /// Fills `out` from byte `offset` of a piece.
+    /// Fills `out` from byte `offset` of a piece. `defer` comes with the place of `out`.
     pub(crate) fn read_piece(
         &mut self,
         entry: &Entry,
         offset: usize,
         mut out: &mut [u8],
+        mut defer: Option<(usize, Deferral<'_>)>,
     ) -> Result<()> {
         let size = self.tree.block_size();
         let body = self.tree.body(entry)?;
@@ -163,19 +170,20 @@ impl<M: Medium> Store<'_, M> {
         sound(checksums.extend_from_slice(needed).is_ok())?;
         let (mut block, mut checksums) = (block + skipped as u64, checksums.as_chunks().0);
 
-        let mut in_place = true;
+        let size_of_out = out.len();
         while !out.is_empty() {
-            let whole = if within == 0 && in_place { out.len() / size } else { 0 };
+            let whole = if within == 0 { out.len() / size } else { 0 };
             let count = if whole > 0 { whole * size } else { out.len().min(size - within) };
+            let done = size_of_out - out.len();
             let part = &mut out[..count];
-            if whole > 0 {
-                if read_blocks(self.tree.pages(), block, checksums, part).is_err() {
-                    // `out` may be a client's own memory. It must keep no wrong bytes, and what
-                    // the client does to it must not pass for damage.
-                    part.fill(0);
-                    in_place = false;
-                    continue;
-                }
+            if let (1.., Some((place, defer))) = (whole, &mut defer) {
+                let geometry = self.tree.space.geometry();
+                geometry.check_blocks(block, whole as u64)?;
+                defer(*place + done, geometry.offset(block), &checksums[..whole]);
+            } else if whole > 0 {
+                // `out` may be a client's own memory, which must keep no wrong bytes.
+                read_blocks(self.tree.pages(), block, checksums, part)
+                    .inspect_err(|_| part.fill(0))?;
             } else {
                 if self.block.holds != Some((block, checksums[0])) {
                     read_blocks(self.tree.pages(), block, checksums, self.block.scratch())?;
@@ -192,33 +200,29 @@ impl<M: Medium> Store<'_, M> {
 }
 
 /// Fills `out` with whole blocks, and verifies them.
-fn read_blocks<M: Medium>(
+fn read_blocks<M: Medium + ?Sized>(
     pages: &mut Pages<'_, M>,
     first: u64,
-    checksums: &[[u8; CHECKSUM]],
+    checksums: &[Checksum],
     out: &mut [u8],
 ) -> Result<()> {
     let size = pages.geometry.block_size;
     pages.geometry.check_blocks(first, (out.len() / size) as u64)?;
-    let check = |at: usize, part: &[u8]| {
-        let mut blocks = part.chunks(size).zip(&checksums[at / size..]);
-        blocks.all(|(block, sum)| piece::checksum(block) == *sum)
-    };
-    let read = pages.medium.read_checked(pages.geometry.offset(first), out, &check);
-    if or_damage(read, Error::DamagedData)? { Ok(()) } else { Err(Error::DamagedData) }
+    or_damage(pages.read(pages.geometry.offset(first), out), Error::DamagedData)?;
+    let intact = out.chunks(size).zip(checksums).all(|(block, sum)| piece::checksum(block) == *sum);
+    if intact { Ok(()) } else { Err(Error::DamagedData) }
 }
 
-/// Verifies all blocks of a piece, reading as many at a time as `buffer` holds.
-pub fn verify_blocks<M: Medium>(
+/// Verifies the blocks from `first` on, reading as many at a time as `buffer` holds.
+pub fn verify_blocks<M: Medium + ?Sized>(
     pages: &mut Pages<'_, M>,
-    piece: &Piece,
-    body: &[u8],
+    first: u64,
+    checksums: &[Checksum],
     buffer: &mut [u8],
 ) -> Result<()> {
     let size = pages.geometry.block_size;
     let step = buffer.len() / size;
-    let mut batches = piece.blocks(size).step_by(step).zip(body.as_chunks().0.chunks(step));
-    batches.try_for_each(|(first, sums)| {
+    (first..).step_by(step).zip(checksums.chunks(step)).try_for_each(|(first, sums)| {
         read_blocks(pages, first, sums, &mut buffer[..sums.len() * size])
     })
 }

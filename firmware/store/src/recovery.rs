@@ -1,4 +1,4 @@
-//! Getting from the last checkpoint to the last commit: at mount, and to undo a failed transaction.
+//! Getting from the last checkpoint to the last commit, at mount. Nothing else reads the journal.
 //!
 //! Recovery changes nothing that the checkpoint or the journal refers to, so it can be cut short
 //! and begun again any number of times.
@@ -6,11 +6,11 @@
 use crate::change::Change;
 use crate::error::{Error, Result};
 use crate::journal::Mark;
-use crate::piece::Piece;
+use crate::piece::{Location, Piece};
 use crate::read::verify_blocks;
 use crate::store::Store;
 use crate::superblock::Superblock;
-use crate::tree::{Roots, Tree};
+use crate::tree::Tree;
 use crate::{Medium, MountError};
 
 /// A pass over the journal that failed, and the start of the entry that it failed in.
@@ -29,7 +29,7 @@ impl<'m, M: Medium> Store<'m, M> {
     /// Mounts even if the journal is damaged, giving up the transactions from the damage on.
     pub fn salvage(medium: M, memory: &'m mut [u8]) -> Result<Self, MountError> {
         let mut store = Self::open(medium, memory, true)?;
-        store.checkpoint(false)?;
+        store.erased().write_checkpoint(false)?;
         Ok(store)
     }
 
@@ -39,59 +39,42 @@ impl<'m, M: Medium> Store<'m, M> {
         medium.flush()?;
         let mut store = Self::assemble(medium, found.geometry, found.superblock, memory)?;
         store.spare_copy = found.spare_copy;
-        store.return_to_checkpoint();
-        if store.superblock.journal_open == 0 {
-            return Ok(store);
+        store.erased().recover(salvage)?;
+        Ok(store)
+    }
+}
+
+impl<'m, M: Medium + ?Sized> Store<'m, M> {
+    fn recover(&mut self, salvage: bool) -> Result<(), MountError> {
+        self.return_to_checkpoint();
+        if self.superblock.journal_open == 0 {
+            return Ok(());
         }
 
-        let survey = store.journal.reader().survey(store.tree.pages())?;
+        let survey = self.journal.reader().survey(self.tree.pages())?;
         if survey.damaged && !salvage {
             return Err(MountError::DamagedJournal);
         }
         // An entry can reach the medium before its data. From the first such entry on, all is void.
-        let mut end = match store.each_change(survey.sealed, survey.end, verify_data) {
+        let mut end = match self.each_change(survey.sealed, survey.end, verify_data) {
             Ok(()) => survey.end,
             Err(Failure { error: Error::DamagedData, entry }) => entry,
             Err(Failure { error: Error::Medium(error), .. }) => return Err(error.into()),
             Err(Failure { entry, .. }) if salvage => entry,
             Err(_) => return Err(MountError::DamagedJournal),
         };
-        while let Err(Failure { error, entry }) = store.replay(end) {
+        while let Err(Failure { error, entry }) = self.replay(end) {
             match error {
                 Error::Medium(error) => return Err(error.into()),
                 _ if salvage && entry.offset < end.offset => end = entry,
                 _ => return Err(MountError::DamagedJournal),
             }
-            store.return_to_checkpoint();
-        }
-        Ok(store)
-    }
-
-    /// Rebuilds the state in memory, if a failure has left it half changed.
-    #[inline]
-    pub(crate) fn restore(&mut self) -> Result<()> {
-        if self.torn {
             self.return_to_checkpoint();
-            self.replay(self.journal.end()).map_err(|failure| failure.error)?;
-            self.torn = false;
         }
         Ok(())
     }
 
-    fn return_to_checkpoint(&mut self) {
-        let saved = &self.superblock;
-        self.tree.space.reset(saved.map, saved.epoch.get() + 1);
-        self.tree.reset(Roots {
-            root: saved.root,
-            level: saved.root_level,
-            garbage: saved.garbage,
-            garbage_bytes: saved.garbage_bytes.get(),
-        });
-        (self.capacity, self.marks) = (saved.capacity.get(), saved.marks.get());
-    }
-
     /// Gets from the state of the checkpoint to `end`.
-    #[cold]
     fn replay(&mut self, end: Mark) -> Result<(), Failure> {
         let start = self.journal.reader().position;
         // All data blocks are claimed first, or a node might be put on one of a later entry.
@@ -134,12 +117,13 @@ impl<'m, M: Medium> Store<'m, M> {
     }
 }
 
-fn verify_data<M: Medium>(
+fn verify_data<M: Medium + ?Sized>(
     tree: &mut Tree<'_, M>,
     buffer: &mut [u8],
     change: Change<'_>,
 ) -> Result<()> {
     let Change::Write(_, value) = change else { return Ok(()) };
     let (piece, body) = Piece::decode(value, tree.block_size())?;
-    verify_blocks(tree.pages(), &piece, body, buffer)
+    let Location::Blocks { block, .. } = piece.location else { return Ok(()) };
+    verify_blocks(tree.pages(), block, body.as_chunks().0, buffer)
 }

@@ -1,4 +1,4 @@
-//! Deliberate ordering bugs, with which the power-cut tests show that they can fail.
+//! Deliberate ordering bugs, with which the simulations show that they can fail.
 
 use crate::{Medium, Store};
 
@@ -9,10 +9,12 @@ pub enum Bug {
     SuperblockBeforeFlush,
     /// Released blocks are handed out again before their release is durable.
     ReuseBeforeCheckpoint,
+    /// A checkpoint frees released blocks although a read of them is still under way.
+    ReuseWhileRead,
 }
 
 #[doc(hidden)]
-impl<M: Medium> Store<'_, M> {
+impl<M: Medium + ?Sized> Store<'_, M> {
     /// Switches a bug on.
     pub fn sabotage(&mut self, bug: Bug) {
         self.tree.space.bug = Some(bug);

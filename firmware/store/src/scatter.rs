@@ -13,7 +13,7 @@ use crate::{Address, ForkId, Medium, Placement, Run, Store};
 const HEADER: usize = 6;
 
 #[doc(hidden)]
-impl<M: Medium> Store<'_, M> {
+impl<M: Medium + ?Sized> Store<'_, M> {
     /// Writes one-byte records: each segment's bytes from its offset on, in this order. Short
     /// segments that ascend through untouched records cost far less than a write each.
     pub fn write_segments<'d>(
@@ -51,6 +51,7 @@ impl<M: Medium> Store<'_, M> {
             if filled > 0 {
                 let change = Change::Scatter((&start).into(), version, &packed[..filled]);
                 self.tree.apply(change)?;
+                self.tree.pages().effort += filled as u64 / 64;
                 self.journal.push(&mut self.tree.pages().medium, &change)?;
             }
         }
@@ -102,7 +103,7 @@ impl Stretches<'_> {
     }
 }
 
-impl<M: Medium> Tree<'_, M> {
+impl<M: Medium + ?Sized> Tree<'_, M> {
     pub fn scatter(&mut self, from: &Key, version: u64, packed: &[u8]) -> Result<()> {
         sound(version > 0)?;
         let (end, header) = (from.position.record(), Default::default());

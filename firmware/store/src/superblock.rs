@@ -32,7 +32,7 @@ pub struct Superblock {
     /// Seeds all metadata checksums. Clients never learn it, so their data cannot pass for ours.
     pub salt: U64,
     pub serial: [u8; 8],
-    /// Counts checkpoints.
+    /// No page of the checkpoint was born later. It grows with each checkpoint.
     pub epoch: U64,
     /// The blocks that may be filled.
     pub capacity: U64,
@@ -75,7 +75,7 @@ impl Superblock {
         }
     }
 
-    pub fn find(medium: &mut impl Medium) -> Result<Found, MountError> {
+    pub fn find(medium: &mut (impl Medium + ?Sized)) -> Result<Found, MountError> {
         let copies = Self::read_both(medium)?;
         let whole = || copies.iter().enumerate().filter(|(_, copy)| copy.is_whole());
         for (_, copy) in whole() {
@@ -101,17 +101,20 @@ impl Superblock {
         Ok(Found { superblock: *superblock, geometry, spare_copy: 1 - index })
     }
 
-    pub fn write(&mut self, medium: &mut impl Medium, copy: usize) -> Result<(), MediumError> {
+    pub fn write(
+        &mut self,
+        medium: &mut (impl Medium + ?Sized),
+        copy: usize,
+    ) -> Result<(), MediumError> {
         self.checksum.set(self.computed_checksum());
-        medium.write(SUPERBLOCKS[copy], self.as_bytes())?;
-        medium.flush()
+        medium.write(SUPERBLOCKS[copy], self.as_bytes())
     }
 
-    pub fn both_whole(medium: &mut impl Medium) -> Result<bool, MediumError> {
+    pub fn both_whole(medium: &mut (impl Medium + ?Sized)) -> Result<bool, MediumError> {
         Ok(Self::read_both(medium)?.iter().all(Self::is_whole))
     }
 
-    fn read_both(medium: &mut impl Medium) -> Result<[Self; 2], MediumError> {
+    fn read_both(medium: &mut (impl Medium + ?Sized)) -> Result<[Self; 2], MediumError> {
         let mut copies = [Self::new_zeroed(); 2];
         let mut failures = 0;
         for (copy, offset) in copies.iter_mut().zip(SUPERBLOCKS) {

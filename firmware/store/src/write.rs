@@ -4,10 +4,10 @@ use crate::change::Change;
 use crate::error::{Error, Result};
 use crate::geometry::MAX_BLOCK;
 use crate::key::{Key, Name, Position};
-use crate::piece::{self, CHECKSUM, Location, MAX_HEADER, Piece, Value};
+use crate::piece::{self, CHECKSUM, Checksum, Location, MAX_HEADER, Piece, Value};
 use crate::space::Stream;
 use crate::tree::max_value;
-use crate::{Address, ForkId, Medium, Placement, Region, Run, Store};
+use crate::{Address, ForkId, Loan, Medium, Placement, Region, Run, Store};
 
 /// The most blocks in a piece. More would make small overwrites rewrite more checksums.
 const MAX_PIECE_BLOCKS: usize = 128;
@@ -15,9 +15,21 @@ const MAX_PIECE_BLOCKS: usize = 128;
 const MAX_GRANULE: u64 = 1 << 22;
 
 #[doc(hidden)]
-impl<M: Medium> Store<'_, M> {
+impl<M: Medium + ?Sized> Store<'_, M> {
     /// Gives the records of `run` its version and the bytes `data`, which must fill them exactly.
     pub fn write(&mut self, run: Run, data: &[u8], placement: Placement) -> Result<()> {
+        self.write_rest(run, data, placement, None)
+    }
+
+    /// As [`Self::write`], where the first blocks of `data` have been written to a loan already,
+    /// and have these checksums.
+    pub fn write_rest(
+        &mut self,
+        run: Run,
+        data: &[u8],
+        placement: Placement,
+        written: Option<(&Loan, &[Checksum])>,
+    ) -> Result<()> {
         let last = run.last.checked_sub(run.first).ok_or(Error::OutOfRange)?;
         if run.version == 0 || (u128::from(last) + 1) * u128::from(run.length) != data.len() as u128
         {
@@ -44,7 +56,12 @@ impl<M: Medium> Store<'_, M> {
         if data.len() > self.max_body() && data.len() != size {
             self.change(Change::Erase((&start).into(), (&end).into()))?;
         }
-        self.write_blocks(&start, piece, in_blocks, placement)?;
+        let (mut key, mut rest) = (start, in_blocks);
+        if let Some((loan, checksums)) = written {
+            rest = in_blocks.get(checksums.len() * size..).ok_or(Error::OutOfRange)?;
+            key = self.write_lent(&start, piece, loan, checksums)?;
+        }
+        self.write_blocks(&key, piece, rest, placement)?;
         let inline_start = start.position.advanced(in_blocks.len() as u128, piece.unit());
         self.write_inline(&start.at(inline_start), piece, inline)
     }
@@ -52,7 +69,6 @@ impl<M: Medium> Store<'_, M> {
     /// Returns all records of `region` to their untouched state. It takes the time of a few
     /// searches however much they hold; their space is freed afterwards.
     pub fn erase(&mut self, region: Region) -> Result<()> {
-        self.restore()?;
         let (start, end) = Key::bounds(region);
         if start >= end || !self.tree.before(&end)?.reaches_past(&start) {
             return Ok(());
@@ -87,17 +103,22 @@ impl<M: Medium> Store<'_, M> {
 
     /// Gives back the space that is reserved for a fork's growth.
     pub fn release_reservation(&mut self, fork: ForkId) -> Result<()> {
-        self.restore()?;
-        let released = self.tree.space.close(owner(&fork.into()));
-        self.torn = released.is_err();
-        released
+        let owner = owner(&fork.into());
+        match self.tree.space.has_reservation(owner) {
+            true => self.unjournalled(|store| store.tree.space.close(owner)),
+            false => Ok(()),
+        }
     }
 
     pub(crate) fn max_body(&self) -> usize {
         max_value(self.tree.block_size()) - MAX_HEADER
     }
 
-    fn write_piece(&mut self, key: &Key, piece: &Piece, body: &[u8]) -> Result<()> {
+    fn max_piece_blocks(&self) -> usize {
+        MAX_PIECE_BLOCKS.min(self.max_body() / CHECKSUM)
+    }
+
+    pub(crate) fn write_piece(&mut self, key: &Key, piece: &Piece, body: &[u8]) -> Result<()> {
         let mut value = Value::new();
         piece.encode(body, &mut value)?;
         self.change(Change::Write(key.into(), &value))
@@ -114,6 +135,28 @@ impl<M: Medium> Store<'_, M> {
         Ok(())
     }
 
+    /// Makes pieces like `like` of a loan's blocks, and returns where they end.
+    fn write_lent(
+        &mut self,
+        start: &Key,
+        like: Piece,
+        loan: &Loan,
+        mut checksums: &[Checksum],
+    ) -> Result<Key> {
+        let mut key = *start;
+        while !checksums.is_empty() {
+            let blocks = self.draw(loan, checksums.len().min(self.max_piece_blocks()) as u64)?;
+            let own;
+            (own, checksums) = checksums.split_at((blocks.end - blocks.start) as usize);
+            let location = Location::Blocks { block: blocks.start, lead: 0 };
+            let piece =
+                Piece { last: (own.len() * self.tree.block_size() - 1) as u64, location, ..like };
+            self.write_piece(&key, &piece, own.as_flattened())?;
+            key.position = piece.end(key.position)?;
+        }
+        Ok(key)
+    }
+
     /// Writes `data` into new blocks, as pieces with the version and record length of `like`.
     fn write_blocks(
         &mut self,
@@ -124,7 +167,7 @@ impl<M: Medium> Store<'_, M> {
     ) -> Result<()> {
         let geometry = *self.tree.space.geometry();
         let size = geometry.block_size;
-        let limit = MAX_PIECE_BLOCKS.min(self.max_body() / CHECKSUM) as u64;
+        let limit = self.max_piece_blocks() as u64;
         let (mut key, mut written) = (*start, 0);
         while !data.is_empty() {
             let stream = self.stream(&key, placement, written)?;
@@ -132,7 +175,7 @@ impl<M: Medium> Store<'_, M> {
             let blocks = self.tree.space.allocate(stream, needed, limit)?;
             let count = blocks.end - blocks.start;
             let (bytes, rest) = data.split_at(data.len().min(count as usize * size));
-            self.unflushed_blocks += count;
+            self.unsealed_blocks += count;
 
             // These blocks are in no checkpoint and no entry, so a cut here leaves no trace.
             let (whole, tail) = bytes.split_at(bytes.len() / size * size);
@@ -143,7 +186,7 @@ impl<M: Medium> Store<'_, M> {
             for part in [whole, padded].into_iter().filter(|part| !part.is_empty()) {
                 let offset = geometry.offset(blocks.start + checksums.len() as u64);
                 checksums.extend(part.chunks(size).map(piece::checksum));
-                self.tree.pages().medium.write(offset, part)?;
+                self.tree.pages().write(offset, part)?;
             }
 
             let location = Location::Blocks { block: blocks.start, lead: 0 };
@@ -156,19 +199,27 @@ impl<M: Medium> Store<'_, M> {
     }
 
     /// Where the blocks at `key` come from, `written` bytes into a write.
-    fn stream(&mut self, key: &Key, placement: Placement, written: u64) -> Result<Stream> {
-        let Placement::Growing { size, informed_size } = placement else {
-            return Ok(Stream::Shared);
-        };
-        let granule = self.preallocation.granule(size.saturating_add(written), informed_size);
+    pub(crate) fn stream(
+        &mut self,
+        key: &Key,
+        placement: Placement,
+        written: u64,
+    ) -> Result<Stream> {
         let geometry = *self.tree.space.geometry();
-        let previous = self.tree.before(key)?;
-        let blocks = previous.piece.blocks(geometry.block_size);
-        Ok(Stream::Object {
-            owner: owner(&key.name),
-            granule: geometry.blocks_for(granule).min(geometry.data_blocks).min(MAX_GRANULE),
-            goal: (previous.key.name == key.name && !blocks.is_empty()).then_some(blocks.end),
-        })
+        let (granule, goal) = match placement {
+            Placement::Anywhere => return Ok(Stream::Shared),
+            Placement::Gathering { remaining } => (remaining, None),
+            Placement::Growing { size, informed_size } => {
+                let previous = self.tree.before(key)?;
+                let blocks = previous.piece.blocks(geometry.block_size);
+                (
+                    self.preallocation.granule(size.saturating_add(written), informed_size),
+                    (previous.key.name == key.name && !blocks.is_empty()).then_some(blocks.end),
+                )
+            }
+        };
+        let granule = geometry.blocks_for(granule).min(geometry.data_blocks).min(MAX_GRANULE);
+        Ok(Stream::Object { owner: owner(&key.name), granule, goal })
     }
 
     /// Sees to it that erasing `start..end` leaves no block with bytes on both sides, which two
@@ -194,7 +245,7 @@ impl<M: Medium> Store<'_, M> {
         let moved = if left.len() <= right.len() { left } else { right };
         let mut buffer = [0; MAX_BLOCK / 2];
         let bytes = &mut buffer[..moved.len()];
-        self.read_piece(&entry, moved.start - lead, bytes)?;
+        self.read_piece(&entry, moved.start - lead, bytes, None)?;
         let (from, to) = (key_at(moved.start.min(low)), key_at(moved.end.max(high)));
         self.change(Change::Erase((&from).into(), (&to).into()))?;
         self.write_inline(&key_at(moved.start), entry.piece, bytes)

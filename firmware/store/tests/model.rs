@@ -5,11 +5,13 @@ use std::collections::BTreeMap;
 
 use fastrand::Rng;
 use osd_store::{
-    Address, Cursor, ForkId, Intent, Layout, MIN_MEMORY, Placement, Region, Run, Store,
+    Address, Cursor, Error, ForkId, Intent, Layout, MIN_MEMORY, Need, Placement, Region, Run, Store,
 };
 
 type Ram<'a> = Store<'a, &'a mut [u8]>;
 type Model = BTreeMap<Address, (u64, Vec<u8>)>;
+/// What a change does to the model, once it is committed.
+type Effect = Box<dyn FnOnce(&mut Model)>;
 
 const SPAN: u64 = 40_000;
 
@@ -30,29 +32,31 @@ fn shift(model: &mut Model, from: Address, distance: u64) {
     }
 }
 
-fn change(rng: &mut Rng, store: &mut Ram<'_>, model: &mut Model) {
+fn change(rng: &mut Rng, store: &mut Ram<'_>) -> Result<Effect, Error> {
     let (fork, first) = (any_fork(rng), rng.u64(..SPAN));
     let at = Address { fork, record: first };
     let most = [4, 40, 3000][rng.usize(..3)];
     let count = rng.u64(1..=most);
-    match rng.u32(..1000) {
+    Ok(match rng.u32(..1000) {
         0 => {
-            store.erase(Region::object_of(fork)).unwrap();
-            erase(model, Region::object_of(fork));
+            store.erase(Region::object_of(fork))?;
+            Box::new(move |model| erase(model, Region::object_of(fork)))
         }
         1..60 => {
             let region = Region::records(fork, first, first + count * rng.u64(1..4) - 1);
-            store.erase(region).unwrap();
-            erase(model, region);
+            store.erase(region)?;
+            Box::new(move |model| erase(model, region))
         }
         60..130 => {
-            store.open_gap(at, count).unwrap();
-            shift(model, at, count);
+            store.open_gap(at, count)?;
+            Box::new(move |model| shift(model, at, count))
         }
         130..200 => {
-            store.close_gap(at, count).unwrap();
-            erase(model, Region::records(fork, first, first + count - 1));
-            shift(model, at, count.wrapping_neg());
+            store.close_gap(at, count)?;
+            Box::new(move |model| {
+                erase(model, Region::records(fork, first, first + count - 1));
+                shift(model, at, count.wrapping_neg());
+            })
         }
         200..260 => {
             // Mostly ascending, and partly behind all else, where nothing is in the way.
@@ -65,11 +69,14 @@ fn change(rng: &mut Rng, store: &mut Ram<'_>, model: &mut Model) {
                 (start, data)
             }));
             let parts = segments.iter().map(|(start, data)| (*start, &data[..]));
-            store.write_segments(fork, version, parts, Placement::Anywhere).unwrap();
-            for (record, byte) in segments.into_iter().flat_map(|(start, data)| (start..).zip(data))
-            {
-                model.insert(Address { fork, record }, (version, vec![byte]));
-            }
+            store.write_segments(fork, version, parts, Placement::Anywhere)?;
+            Box::new(move |model| {
+                for (record, byte) in
+                    segments.into_iter().flat_map(|(start, data)| (start..).zip(data))
+                {
+                    model.insert(Address { fork, record }, (version, vec![byte]));
+                }
+            })
         }
         _ => {
             let length =
@@ -78,21 +85,41 @@ fn change(rng: &mut Rng, store: &mut Ram<'_>, model: &mut Model) {
             let mut data = vec![0; count as usize * length as usize];
             rng.fill(&mut data);
             let growing = Placement::Growing { size: first, informed_size: 0 };
-            store
-                .write(run, &data, if rng.bool() { growing } else { Placement::Anywhere })
-                .unwrap();
-            for index in 0..count {
-                let bytes = data[index as usize * length as usize..][..length as usize].to_vec();
-                model.insert(Address { fork, record: first + index }, (run.version, bytes));
-            }
+            store.write(run, &data, if rng.bool() { growing } else { Placement::Anywhere })?;
+            Box::new(move |model| {
+                for index in 0..count {
+                    let bytes =
+                        data[index as usize * length as usize..][..length as usize].to_vec();
+                    model.insert(Address { fork, record: first + index }, (run.version, bytes));
+                }
+            })
+        }
+    })
+}
+
+/// Makes a few changes. If their undo finds no room, it starts again as a large transaction.
+fn transact(rng: &mut Rng, store: &mut Ram<'_>) -> Vec<Effect> {
+    let (seed, is_large) = (rng.u64(..), rng.u32(..20) == 0);
+    for attempt in usize::from(is_large)..3 {
+        if attempt == 2 {
+            store.checkpoint().unwrap();
+        }
+        if attempt > 0 {
+            store.expect_large();
+        }
+        store.intend(Intent::Store(1 << 20));
+        let rng = &mut Rng::with_seed(seed);
+        match (0..rng.u32(1..6)).map(|_| change(rng, store)).collect() {
+            Err(Error::Stopped(Need::Undo)) => store.abort(),
+            effects => return effects.unwrap(),
         }
     }
+    panic!("a large transaction after a checkpoint needs no room for undo");
 }
 
 fn contents(store: &mut Ram<'_>) -> Model {
     let (mut found, mut rest) = (Model::new(), Some(Region::all()));
-    while let Some(mut run) = rest.and_then(|rest| store.first_run(rest).unwrap()) {
-        store.extend_run(&mut run, u64::MAX).unwrap();
+    while let Some(run) = rest.and_then(|rest| store.first_run(rest).unwrap()) {
         let length = run.length as usize;
         let mut bytes = vec![0; (run.last - run.first + 1) as usize * length];
         store.read(Address { fork: run.fork, record: run.first }, run.length, &mut bytes).unwrap();
@@ -108,8 +135,8 @@ fn contents(store: &mut Ram<'_>) -> Model {
 fn assert_sound(store: &mut Ram<'_>) {
     store.check_structure(|finding| panic!("{finding:?}")).unwrap();
     let (mut cursor, mut buffer) = (Cursor::at(Address::default()), [0; 8192]);
-    while let Some((stretch, intact)) = store.verify_next(&mut cursor, &mut buffer).unwrap() {
-        assert!(intact, "{stretch:?}");
+    while let Some(stretch) = store.next_sound_stretch(&mut cursor).unwrap() {
+        assert_eq!(store.verify(&stretch, &mut buffer), Ok(()), "{stretch:?}");
     }
 }
 
@@ -134,16 +161,12 @@ fn follow_model(runs: [(u64, u32); 2]) {
             let mut store = Store::mount(&mut disk[..], &mut memory).unwrap();
             assert!(contents(&mut store) == model, "seed {seed}, round {round}");
             for _ in 0..500 {
-                store.intend(Intent::Store(1 << 20));
-                let aborted = rng.u32(..40) == 0;
-                let mut discarded = Model::new();
-                for _ in 0..rng.u32(1..6) {
-                    change(&mut rng, &mut store, if aborted { &mut discarded } else { &mut model });
-                }
-                if aborted {
-                    store.abort()
+                let effects = transact(&mut rng, &mut store);
+                if rng.u32(..40) == 0 {
+                    store.abort();
                 } else {
-                    store.commit().unwrap()
+                    store.commit().unwrap();
+                    effects.into_iter().for_each(|effect| effect(&mut model));
                 }
                 if rng.u32(..50) == 0 {
                     store.reclaim(3).unwrap();

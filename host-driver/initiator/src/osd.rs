@@ -114,7 +114,7 @@ impl Osd {
     fn on_new_image(path: &Path, size: Option<u64>, force: bool, options: Options) -> Result<Self> {
         Self::connect(options, |options| {
             let image = Image::format(path, size, force, options.image);
-            Ok(Box::new(InProcess::new(image.map_err(Error::Image)?)))
+            InProcess::open(image.map_err(Error::Image)?)
         })
     }
 

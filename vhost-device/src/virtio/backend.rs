@@ -1,9 +1,9 @@
 //! What one front end sees of the device: its features, and the events that it raises.
 
-use std::sync::atomic::{AtomicBool, Ordering};
-
+use std::sync::atomic::Ordering::Relaxed;
 use std::{io, thread};
 
+use osd_image::target::Session;
 use parking_lot::Mutex;
 use vhost::vhost_user::{VhostUserProtocolFeatures, VhostUserVirtioFeatures};
 use vhost_user_backend::VhostUserBackend;
@@ -18,32 +18,28 @@ use vmm_sys_util::event::{
     EventConsumer, EventFlag, EventNotifier, new_event_consumer_and_notifier,
 };
 
-use super::claims::Claims;
+use super::complaints::Complaints;
 use super::memory::{self, Sharing};
-use super::nexus::Nexus;
-use super::queues::{MAX_QUEUE_SIZE, MAX_QUEUES, Queues};
+use super::queues::{MAX_QUEUE_SIZE, MAX_QUEUES, Queues, Signals};
 use super::ring::Ring;
-use crate::device::Device;
 
 pub struct Backend {
     memory: GuestMemoryAtomic<GuestMemoryMmap>,
     sharing: Mutex<Sharing>,
     /// Held for a whole round over the queues.
     queues: Mutex<Queues>,
-    claims: Claims,
-    stopped: AtomicBool,
+    signals: Signals,
     /// Made in advance, because without it the library could never end its worker thread.
     exit: Mutex<Option<(EventConsumer, EventNotifier)>>,
 }
 
 impl Backend {
-    pub fn new(device: Device, nexus: u64) -> io::Result<Self> {
+    pub fn new(session: Session, nexus: u64) -> io::Result<Self> {
         Ok(Self {
             memory: GuestMemoryAtomic::new(GuestMemoryMmap::new()),
             sharing: Mutex::new(Sharing::new(nexus)),
-            queues: Mutex::new(Queues::new(Nexus::new(device, nexus))),
-            claims: Claims::default(),
-            stopped: AtomicBool::new(false),
+            queues: Mutex::new(Queues::new(session, Complaints::new(nexus))),
+            signals: Signals::default(),
             exit: Mutex::new(Some(new_event_consumer_and_notifier(EventFlag::CLOEXEC)?)),
         })
     }
@@ -54,12 +50,13 @@ impl Backend {
 
     /// Takes no more commands, and waits until those that were begun have been answered.
     pub fn stop(&self) {
-        self.stopped.store(true, Ordering::Relaxed);
+        self.signals.stopped.store(true, Relaxed);
         drop(self.queues.lock());
     }
 
-    /// Releases what the device holds for this client.
+    /// Aborts the commands of a client that has gone, and releases what the device holds for it.
     pub fn hang_up(&self) {
+        self.signals.stopped.store(true, Relaxed);
         self.reset_device();
         self.sharing.lock().client_left(&self.memory.memory());
     }
@@ -102,7 +99,7 @@ impl VhostUserBackend for Backend {
     }
 
     fn reset_device(&self) {
-        self.claims.during(|| self.queues.lock()).reset();
+        self.signals.abandoned.during(|| self.queues.lock()).reset();
     }
 
     // Each queue keeps this setting itself.
@@ -110,7 +107,7 @@ impl VhostUserBackend for Backend {
 
     fn update_memory(&self, memory: GuestMemoryAtomic<GuestMemoryMmap>) -> io::Result<()> {
         // A round keeps the table that it began with, and the guest may soon use the new one.
-        let _between_rounds = self.claims.during(|| self.queues.lock());
+        let _between_rounds = self.signals.claims.during(|| self.queues.lock());
         // The queues already see the new table, so one that is refused must be withdrawn.
         memory::check_sizes(&memory.memory()).inspect_err(|_| {
             if let Ok(table) = memory.lock() {
@@ -125,12 +122,12 @@ impl VhostUserBackend for Backend {
 
     fn handle_event(&self, _: u16, _: EventSet, rings: &[Ring], _: usize) -> io::Result<()> {
         self.sharing.lock().queue_started(&self.memory.memory());
-        let stopped = || self.stopped.load(Ordering::Relaxed);
-        let claimed = || self.claims.any() || rings.iter().any(Ring::is_claimed);
-        while !stopped() && self.queues.lock().serve(rings, &self.memory.memory(), stopped, claimed)
+        let signals = &self.signals;
+        while !signals.is_stopped()
+            && self.queues.lock().serve(rings, &self.memory.memory(), signals)
         {
             // The locks are not fair.
-            while claimed() {
+            while signals.is_claimed(rings) {
                 thread::yield_now();
             }
         }

@@ -10,7 +10,7 @@ use virtio_queue::{DescriptorChain, QueueOwnedT, QueueT};
 use vm_memory::{Bytes, GuestAddress, GuestMemory, GuestMemoryMmap, Permissions};
 
 use super::chain::Chain;
-use super::nexus::Nexus;
+use super::complaints::Complaints;
 use super::ring::Ring;
 
 pub struct Batch<'a> {
@@ -30,7 +30,7 @@ impl<'a> Batch<'a> {
         index: usize,
         ring: &'a Ring,
         memory: &'a GuestMemoryMmap,
-        nexus: &mut Nexus,
+        complaints: &mut Complaints,
     ) -> Option<Self> {
         let mut ring = ring.get_mut();
         let queue = ring.get_queue();
@@ -40,14 +40,14 @@ impl<'a> Batch<'a> {
         // Entries outside memory would look like requests that wait for ever.
         let entries = GuestAddress(queue.avail_ring());
         if !memory.check_range(entries, 4 + 2 * usize::from(queue.size()), Permissions::Read) {
-            nexus.report(format_args!("queue {index} lies outside the guest's memory"));
+            complaints.report(format_args!("queue {index} lies outside the guest's memory"));
             return None;
         }
         // A used ring that cannot be written is reported with the first answer.
         let _ = ring.get_queue_mut().disable_notification(memory);
         let requests = VecDeque::new();
         let mut batch = Self { index, ring, memory, requests, unannounced: 0, broken: false };
-        batch.refill(nexus);
+        batch.refill(complaints);
         Some(batch)
     }
 
@@ -58,12 +58,13 @@ impl<'a> Batch<'a> {
             && queue.avail_idx(self.memory, Acquire).is_ok_and(|it| it.0 != queue.next_avail())
     }
 
-    pub fn refill(&mut self, nexus: &mut Nexus) {
-        if self.has_arrivals() {
+    /// A driver cannot have more requests waiting than the ring holds, unless it reuses them.
+    pub fn refill(&mut self, complaints: &mut Complaints) {
+        if self.requests.len() < self.ring.get_queue().size().into() && self.has_arrivals() {
             match self.ring.get_queue_mut().iter(self.memory) {
                 Ok(arrivals) => self.requests.extend(arrivals),
                 Err(error) => {
-                    nexus.report(format_args!("queue {} is broken: {error}", self.index));
+                    complaints.report(format_args!("queue {} is broken: {error}", self.index));
                     self.broken = true;
                 }
             }
@@ -74,21 +75,23 @@ impl<'a> Batch<'a> {
         !self.requests.is_empty()
     }
 
-    pub fn next(&mut self, nexus: &mut Nexus) -> Option<(u16, Chain<'a>)> {
+    pub fn next(&mut self, complaints: &mut Complaints) -> Option<(u16, Chain<'a>)> {
         while let Some(descriptors) = self.requests.pop_front() {
             let head = descriptors.head_index();
             if head < self.ring.get_queue().size() {
                 return Some((head, Chain::new(descriptors, self.memory)));
             }
-            nexus.report(format_args!("queue {} has no descriptor {head}", self.index));
+            complaints.report(format_args!("queue {} has no descriptor {head}", self.index));
         }
         None
     }
 
-    pub fn finish(&mut self, head: u16, len: usize, nexus: &mut Nexus) {
+    pub fn finish(&mut self, head: u16, len: usize, complaints: &mut Complaints) {
         match self.ring.get_queue_mut().add_used(self.memory, head, len as u32) {
             Ok(()) => self.unannounced += 1,
-            Err(error) => nexus.report(format_args!("queue {} is broken: {error}", self.index)),
+            Err(error) => {
+                complaints.report(format_args!("queue {} is broken: {error}", self.index))
+            }
         }
     }
 

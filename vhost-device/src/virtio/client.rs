@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::thread::{self, JoinHandle};
 
 use anyhow::{Context, Result, anyhow};
+use osd_image::target::Target;
 use tracing::{info, warn};
 use vhost::vhost_user::{Error as ProtocolError, Listener};
 use vhost_user_backend::{Error as DaemonError, ShutdownHandle, VhostUserDaemon};
 
 use super::backend::Backend;
-use crate::device::Device;
 
 /// A connected front end. Dropping it answers the commands in progress, then hangs up.
 pub struct Client {
@@ -21,8 +21,8 @@ pub struct Client {
 
 impl Client {
     /// Takes the connection that waits at `listener`.
-    pub fn accept(listener: &UnixListener, device: &Device, nexus: u64) -> Result<Self> {
-        let backend = Arc::new(Backend::new(device.clone(), nexus)?);
+    pub fn accept(listener: &UnixListener, target: &Arc<Target>, nexus: u64) -> Result<Self> {
+        let backend = Arc::new(Backend::new(target.connect(nexus)?, nexus)?);
         let name = format!("client-{nexus}");
         let mut daemon = VhostUserDaemon::new(name.clone(), backend.clone(), backend.memory())
             .map_err(|error| anyhow!("{error}"))?;
@@ -37,7 +37,6 @@ impl Client {
                 Ok(()) | Err(DaemonError::HandleRequest(ProtocolError::Disconnected)) => {}
                 Err(error) => warn!("client {nexus}: {error}"),
             }
-            supervised.stop();
             supervised.hang_up();
             // This ends the queue worker, and unmaps the client's memory.
             drop(daemon);

@@ -1,88 +1,98 @@
 //! The control queue: task management and notification requests (VIRTIO 1.2, section 5.6.6.2).
-//!
-//! A request is answered only after every command that was queued before it. So there is never
-//! a task left to abort or to find.
 
 use std::mem::offset_of;
 
+use osd_image::target::{Function, Lun, Managed, Session};
 use virtio_bindings::virtio_scsi::{
     VIRTIO_SCSI_S_BAD_TARGET, VIRTIO_SCSI_S_FAILURE, VIRTIO_SCSI_S_FUNCTION_REJECTED,
-    VIRTIO_SCSI_S_INCORRECT_LUN, VIRTIO_SCSI_S_OK, VIRTIO_SCSI_T_AN_QUERY,
-    VIRTIO_SCSI_T_AN_SUBSCRIBE, VIRTIO_SCSI_T_TMF, VIRTIO_SCSI_T_TMF_ABORT_TASK,
-    VIRTIO_SCSI_T_TMF_ABORT_TASK_SET, VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET,
-    VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET, VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET,
-    VIRTIO_SCSI_T_TMF_QUERY_TASK, VIRTIO_SCSI_T_TMF_QUERY_TASK_SET,
-    virtio_scsi_ctrl_an_req as NotificationRequest,
+    VIRTIO_SCSI_S_FUNCTION_SUCCEEDED, VIRTIO_SCSI_S_INCORRECT_LUN, VIRTIO_SCSI_S_OK,
+    VIRTIO_SCSI_T_AN_QUERY, VIRTIO_SCSI_T_AN_SUBSCRIBE, VIRTIO_SCSI_T_TMF,
+    VIRTIO_SCSI_T_TMF_ABORT_TASK, VIRTIO_SCSI_T_TMF_ABORT_TASK_SET,
+    VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET, VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET,
+    VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET, VIRTIO_SCSI_T_TMF_QUERY_TASK,
+    VIRTIO_SCSI_T_TMF_QUERY_TASK_SET, virtio_scsi_ctrl_an_req as NotificationRequest,
     virtio_scsi_ctrl_an_resp as NotificationResponse, virtio_scsi_ctrl_tmf_req as TaskRequest,
     virtio_scsi_ctrl_tmf_resp as TaskResponse,
 };
 
 use super::chain::{Chain, Malformed};
-use super::nexus::{Addressee, Nexus};
+use super::command;
+use super::complaints::Complaints;
 
 const FUNCTION_COMPLETE: u32 = VIRTIO_SCSI_S_OK;
 
-/// Answers a request, and returns the length for the used ring.
-pub fn answer(chain: &Chain, nexus: &mut Nexus) -> usize {
-    let (response_len, result) = match word(chain, 0) {
-        VIRTIO_SCSI_T_TMF => (size_of::<TaskResponse>(), manage_tasks(chain, nexus)),
-        VIRTIO_SCSI_T_AN_QUERY | VIRTIO_SCSI_T_AN_SUBSCRIBE => {
-            (size_of::<NotificationResponse>(), query_notifications(chain))
-        }
-        unknown => {
-            nexus.report(format_args!("a control request has the unknown type {unknown}"));
-            (1, Ok(VIRTIO_SCSI_S_FAILURE))
-        }
-    };
-    let code = result.unwrap_or_else(|fault| {
-        nexus.report(fault);
-        VIRTIO_SCSI_S_FAILURE
-    });
-    // Both responses end with the code. The zeros before it say that no event is supported.
-    let response = [0, 0, 0, 0, code as u8];
-    chain.writable.write(0, &response[response.len() - response_len..])
+pub enum Request {
+    Manage(Lun, Function),
+    /// It needs nothing of the session: the length of its response, and the code.
+    Decided(usize, u32),
 }
 
-fn manage_tasks(chain: &Chain, nexus: &Nexus) -> Result<u32, Malformed> {
+impl Request {
+    pub fn read(chain: &Chain, complaints: &mut Complaints) -> Self {
+        let (response_len, request) = match u32::from_le_bytes(field(chain, 0)) {
+            VIRTIO_SCSI_T_TMF => (size_of::<TaskResponse>(), task_management(chain)),
+            VIRTIO_SCSI_T_AN_QUERY | VIRTIO_SCSI_T_AN_SUBSCRIBE => {
+                (size_of::<NotificationResponse>(), notifications(chain))
+            }
+            unknown => {
+                complaints.report(format_args!("a control request has the unknown type {unknown}"));
+                return Self::Decided(1, VIRTIO_SCSI_S_FAILURE);
+            }
+        };
+        request.unwrap_or_else(|fault| {
+            complaints.report(fault);
+            Self::Decided(response_len, VIRTIO_SCSI_S_FAILURE)
+        })
+    }
+
+    /// Gives the response, or nothing while commands that it aborts are still to be answered.
+    pub fn carry_out(&self, session: &mut Session) -> Option<Vec<u8>> {
+        let (len, code) = match *self {
+            Self::Decided(len, code) => (len, code),
+            Self::Manage(lun, function) => match session.manage(lun, function)? {
+                Managed::Complete => (1, FUNCTION_COMPLETE),
+                Managed::Succeeded => (1, VIRTIO_SCSI_S_FUNCTION_SUCCEEDED),
+                Managed::Rejected => (1, VIRTIO_SCSI_S_FUNCTION_REJECTED),
+                Managed::IncorrectLun => (1, VIRTIO_SCSI_S_INCORRECT_LUN),
+            },
+        };
+        // Both responses end with the code. The zeros before it say that no event is supported.
+        Some([vec![0; len - 1], vec![code as u8]].concat())
+    }
+}
+
+fn task_management(chain: &Chain) -> Result<Request, Malformed> {
     chain.check(size_of::<TaskRequest>(), size_of::<TaskResponse>())?;
-    let function = word(chain, offset_of!(TaskRequest, subtype));
-    Ok(match (addressee(chain, offset_of!(TaskRequest, lun)), function) {
-        (Addressee::OtherTarget, _) => VIRTIO_SCSI_S_BAD_TARGET,
-        (_, VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET)
-        | (Addressee::Osd, VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET) => {
-            nexus.reset();
-            FUNCTION_COMPLETE
+    let tag = Some(u64::from_le_bytes(field(chain, offset_of!(TaskRequest, tag))));
+    let function = match u32::from_le_bytes(field(chain, offset_of!(TaskRequest, subtype))) {
+        VIRTIO_SCSI_T_TMF_ABORT_TASK => Function::Abort(tag),
+        VIRTIO_SCSI_T_TMF_ABORT_TASK_SET | VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET => {
+            Function::Abort(None)
         }
-        (Addressee::OtherLun, _) => VIRTIO_SCSI_S_INCORRECT_LUN,
-        (
-            Addressee::Osd,
-            VIRTIO_SCSI_T_TMF_ABORT_TASK
-            | VIRTIO_SCSI_T_TMF_ABORT_TASK_SET
-            | VIRTIO_SCSI_T_TMF_CLEAR_TASK_SET
-            | VIRTIO_SCSI_T_TMF_QUERY_TASK
-            | VIRTIO_SCSI_T_TMF_QUERY_TASK_SET,
-        ) => FUNCTION_COMPLETE,
-        (Addressee::Osd, _) => VIRTIO_SCSI_S_FUNCTION_REJECTED,
+        VIRTIO_SCSI_T_TMF_QUERY_TASK => Function::Query(tag),
+        VIRTIO_SCSI_T_TMF_QUERY_TASK_SET => Function::Query(None),
+        VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET => Function::ResetUnit,
+        VIRTIO_SCSI_T_TMF_I_T_NEXUS_RESET => Function::ResetNexus,
+        _ => Function::Unsupported,
+    };
+    Ok(match command::lun(&field::<8>(chain, offset_of!(TaskRequest, lun))) {
+        Some(lun) => Request::Manage(lun, function),
+        None => Request::Decided(size_of::<TaskResponse>(), VIRTIO_SCSI_S_BAD_TARGET),
     })
 }
 
-fn query_notifications(chain: &Chain) -> Result<u32, Malformed> {
+fn notifications(chain: &Chain) -> Result<Request, Malformed> {
     chain.check(size_of::<NotificationRequest>(), size_of::<NotificationResponse>())?;
-    Ok(match addressee(chain, offset_of!(NotificationRequest, lun)) {
-        Addressee::Osd => VIRTIO_SCSI_S_OK,
-        Addressee::OtherLun => VIRTIO_SCSI_S_INCORRECT_LUN,
-        Addressee::OtherTarget => VIRTIO_SCSI_S_BAD_TARGET,
-    })
+    let code = match command::lun(&field::<8>(chain, offset_of!(NotificationRequest, lun))) {
+        Some(Lun::Osd) => VIRTIO_SCSI_S_OK,
+        Some(Lun::Absent) => VIRTIO_SCSI_S_INCORRECT_LUN,
+        None => VIRTIO_SCSI_S_BAD_TARGET,
+    };
+    Ok(Request::Decided(size_of::<NotificationResponse>(), code))
 }
 
-fn word(chain: &Chain, offset: usize) -> u32 {
-    let mut bytes = [0; 4];
+fn field<const N: usize>(chain: &Chain, offset: usize) -> [u8; N] {
+    let mut bytes = [0; N];
     chain.readable.read(offset, &mut bytes);
-    u32::from_le_bytes(bytes)
-}
-
-fn addressee(chain: &Chain, offset: usize) -> Addressee {
-    let mut lun = [0; 8];
-    chain.readable.read(offset, &mut lun);
-    Addressee::of(&lun)
+    bytes
 }

@@ -1,9 +1,8 @@
 //! Pieces of guest memory that read as one buffer.
 
-#![allow(unsafe_code)]
-
 use std::ops::Range;
 
+use osd_image::target::Window;
 use smallvec::SmallVec;
 use vm_memory::{GuestAddress, GuestMemoryBackend, GuestMemoryMmap, VolatileSlice};
 
@@ -30,13 +29,6 @@ impl<'a> Scattered<'a> {
         self.len
     }
 
-    /// At most the first `len` bytes.
-    pub fn prefix(&self, len: usize) -> Self {
-        let mut pieces = SmallVec::new();
-        let len = self.each_piece(0, len, |piece, _| pieces.push(piece));
-        Self { pieces, len }
-    }
-
     /// Fills `bytes` from `offset` on, as far as the buffer reaches.
     pub fn read(&self, offset: usize, bytes: &mut [u8]) {
         self.each_piece(offset, bytes.len(), |piece, range| _ = piece.copy_to(&mut bytes[range]));
@@ -47,19 +39,15 @@ impl<'a> Scattered<'a> {
         self.each_piece(offset, bytes.len(), |piece, range| piece.copy_from(&bytes[range]))
     }
 
-    /// Lets `fill` work on all bytes from `offset` on, if they are contiguous. The guest can change
-    /// them meanwhile, so `fill` must not rely on what it finds there.
-    pub fn lend_from<T>(&mut self, offset: usize, fill: impl FnOnce(&mut [u8]) -> T) -> Option<T> {
+    /// All bytes from `offset` on, if they are contiguous.
+    pub fn window_from(&self, offset: usize) -> Option<Window> {
         let (mut start, mut contiguous) = (None, true);
         let len = self.each_piece(offset, self.len, |piece, range| {
             let address = piece.ptr_guard_mut().as_ptr().expose_provenance();
             contiguous &= address == *start.get_or_insert(address) + range.start;
         });
         let start = std::ptr::with_exposed_provenance_mut(start.filter(|_| contiguous)?);
-        // SAFETY: the bytes are mapped for as long as `self` lives, and this thread has no other
-        // reference to them. Writes by the guest can only leave other valid bytes, and no length,
-        // index or decision is taken from them.
-        Some(fill(unsafe { std::slice::from_raw_parts_mut(start, len) }))
+        Some(Window::new(start, len))
     }
 
     /// Visits the pieces of `len` bytes at `offset`, each with its place among those bytes.

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering};
 
+use osd_image::target::{Jobs, MAX_JOBS, Target};
 use osd_image::{Image, MAX_TRANSFER, Options};
 use osd_protocol::cdb::{Action, Cdb, FUA};
 use osd_protocol::envelope::{self, Envelope};
@@ -16,8 +17,6 @@ use vmm_sys_util::epoll::EventSet;
 
 use super::backend::Backend;
 use super::ring::Ring;
-use crate::device::Device;
-use crate::jobs::{Jobs, MAX_JOBS};
 
 const MEMORY: u64 = 16 << 20;
 const QUEUE_SIZE: u16 = 512;
@@ -57,9 +56,9 @@ impl Guest {
         let mut options = Options::default();
         options.observer = Some(Box::new(move |_| _ = counter.fetch_add(1, Ordering::Relaxed)));
         let image = Image::open_or_create(&folder.path().join("image"), 64 << 20, options);
-        let device = Device::new(image.unwrap());
-        let jobs = device.jobs.clone();
-        let backend = Backend::new(device, 1).unwrap();
+        let target = Target::new(image.unwrap(), None);
+        let jobs = target.jobs.clone();
+        let backend = Backend::new(target.connect(1).unwrap(), 1).unwrap();
         let memory = GuestMemoryMmap::from_ranges(&[(GuestAddress(0), MEMORY as usize)]).unwrap();
         backend.memory().lock().unwrap().replace(memory);
         let ring = |queue| {
@@ -358,6 +357,8 @@ fn every_control_request_is_answered() {
 #[test]
 fn a_reset_comes_after_the_commands_of_all_queues_and_drops_parked_ones() {
     let mut guest = Guest::new();
+    // The first change has to wait for a checkpoint, so a reset would abort it.
+    guest.ask(3, &create_partition(99, 0), RESPONSE);
     let mut responses = Vec::new();
     for number in 0..20 {
         // The last is parked. The others wait for a flush.
@@ -366,12 +367,43 @@ fn a_reset_comes_after_the_commands_of_all_queues_and_drops_parked_ones() {
         guest.offer(REQUESTS + number % 2, 2 * number, &[command, responses[usize::from(number)]]);
     }
     guest.ask(CONTROL, &task_request(VIRTIO_SCSI_T_TMF_LOGICAL_UNIT_RESET, OSD), 1);
-    assert_eq!((guest.answered(2), guest.answered(3)), (10, 10));
+    assert_eq!((guest.answered(2), guest.answered(3)), (10, 11));
     for response in responses {
         assert_eq!(outcome(&guest.gather(&[response])), GOOD);
     }
     let collect = request(OSD, &Envelope { collect: true, tag: 1, length: 0 }.encode());
     assert_eq!(outcome(&guest.ask(REQUESTS, &collect, RESPONSE)).1, Some(Cause::UnknownTag));
+}
+
+#[test]
+fn a_long_command_is_found_and_aborted_by_its_tag_alone() {
+    const TAG: usize = 8;
+    let mut guest = Guest::new();
+    guest.ask(REQUESTS, &create_partition(0, 0), RESPONSE);
+    let mut cdb = Cdb::new(Action::Create, ObjectId::partition(FIRST_ID));
+    cdb.set_length(60_000 << 48);
+    let envelope = Envelope { collect: false, tag: 0, length: envelope::HEADER_LENGTH as u32 };
+    let mut create = [&request(OSD, &envelope.encode())[..], &envelope::header(&cdb, 0)].concat();
+    create[TAG] = 5;
+    let (query, abort) = (VIRTIO_SCSI_T_TMF_QUERY_TASK, VIRTIO_SCSI_T_TMF_ABORT_TASK);
+    let steps = [(abort, 6), (query, 5), (query, 6), (abort, 5), (query, 5)];
+    let expected = [0, VIRTIO_SCSI_S_FUNCTION_SUCCEEDED as u8, 0, 0, 0];
+    // The command may end first, if this thread is kept waiting.
+    let is_stopped = (0..5).any(|_| {
+        let command = [guest.readable(&create), guest.writable(RESPONSE)];
+        guest.offer(REQUESTS, 0, &command);
+        let responses = Vec::from_iter(steps.iter().zip(0..).map(|((function, tag), index)| {
+            let mut request = task_request(*function, OSD);
+            request[2 * TAG] = *tag;
+            let pieces = [guest.readable(&request), guest.writable(1)];
+            guest.offer(CONTROL, 2 * index, &pieces);
+            pieces[1]
+        }));
+        guest.kick(CONTROL);
+        let outcome = outcome(&guest.gather(&command[1..]));
+        outcome == (VIRTIO_SCSI_S_ABORTED, None) && guest.gather(&responses) == expected
+    });
+    assert!(is_stopped);
 }
 
 /// Sends so many jobs and then a plain command. Returns their causes in the order of the answers.
@@ -382,7 +414,7 @@ fn answers_to_jobs(guest: &mut Guest, loads: u16) -> Vec<Option<Cause>> {
     let load = [&request(OSD, &envelope.encode())[..], &envelope::header(&cdb, 0)].concat();
     let mut responses = Vec::new();
     for index in 0..=loads {
-        let sent = if index < loads { load.clone() } else { create_partition(0, 0) };
+        let sent = if index < loads { load.clone() } else { request(OSD, &[0]) };
         let pieces = [guest.readable(&sent), guest.writable(RESPONSE)];
         guest.offer(REQUESTS, 2 * index, &pieces);
         responses.push(pieces[1]);

@@ -3,15 +3,17 @@
 use osd_protocol::attribute::{self, ALL, AttributeId, current, page};
 use osd_protocol::attribute_list::{self, ENTRY_HEADER_LENGTH, HEADER_LENGTH, ListType};
 use osd_protocol::cdb::{self, Action};
-use osd_protocol::{Cause, ObjectKind, Writer};
-use osd_store::Medium;
+use osd_protocol::security::Signer;
+use osd_protocol::{Cause, ObjectId, ObjectKind, Writer};
 
-use super::value::Value;
-use crate::catalog::Object;
-use crate::command::Get;
+use super::holder;
+use super::value::{Value, next_number, next_page, read_value};
+use crate::catalog::{Catalog, Object};
+use crate::command::{Command, Get};
+use crate::effects::Effects;
 use crate::limits::at_most;
 use crate::refusal::{Result, ensure};
-use crate::task::Task;
+use crate::security::Rights;
 
 /// A list is counted no further than this, which is more than any buffer holds.
 const MAX_COUNTED: usize = 1 << 24;
@@ -37,52 +39,62 @@ impl Pages {
     }
 }
 
-impl<M: Medium> Task<'_, '_, M> {
+/// What the Current Command page tells of the command's own work.
+#[derive(Clone, Copy, Default)]
+pub struct Current {
+    pub append_address: u64,
+    /// Why a read moved less than was asked.
+    pub short_read: Option<Cause>,
+}
+
+/// Gets the attributes that a command asks for.
+pub struct Getter<'a> {
+    pub command: &'a Command<'a>,
+    pub rights: Rights,
+    pub signer: Option<&'a Signer>,
+    pub current: Current,
+}
+
+impl Getter<'_> {
     /// Retrieves what the command asks of its subject.
-    pub fn get_attributes(&mut self, out: &mut Writer<'_>) -> Result<()> {
+    #[inline]
+    pub fn get(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        effects: &mut Effects,
+        subject: ObjectId,
+        out: &mut Writer<'_>,
+    ) -> Result<()> {
         let command = self.command;
         if matches!(command.get, Get::Nothing) {
             return Ok(());
         }
-        let object = self.catalog.any(self.subject)?;
+        let object = catalog.any(subject)?;
         if let Get::Page(page) = command.get {
-            self.put_page(&object, page, out)?;
+            self.put_page(catalog, &object, page, out)?;
         } else {
             let lists = matches!(command.action, Action::List | Action::ListCollection)
                 && command.cdb.flags & cdb::LIST_ATTRIBUTES != 0;
-            let pages = if lists { Pages::NotOf(self.listed_kind()) } else { Pages::All };
-            self.put_list(ListType::Values, out, |task, out| task.put_values(&object, pages, out))?;
+            let pages = if lists { Pages::NotOf(command.listed_kind()) } else { Pages::All };
+            put_list(ListType::Values, out, |out| self.put_values(catalog, &object, pages, out))?;
         }
         if command.pages_to_get().any(|page| page != page::CURRENT_COMMAND) {
-            self.afterwards.attributes_accessed = Some((object.kind, object.id));
+            effects.attributes_accessed = Some((object.kind, object.id));
         }
-        Ok(())
-    }
-
-    /// Appends a list whose entries `fill` appends.
-    pub fn put_list(
-        &mut self,
-        kind: ListType,
-        out: &mut Writer<'_>,
-        fill: impl FnOnce(&mut Self, &mut Writer<'_>) -> Result<()>,
-    ) -> Result<()> {
-        out.zeros(HEADER_LENGTH);
-        fill(self, out)?;
-        let length = u32::try_from(out.position() - HEADER_LENGTH).unwrap_or(u32::MAX);
-        out.patch(0, &kind.header(length));
         Ok(())
     }
 
     /// Appends an object's entry in a list of objects, and returns whether all of it fits.
     pub fn put_object(
-        &mut self,
+        &self,
+        catalog: &mut Catalog<'_, '_>,
         object: &Object,
         pages: Pages,
         out: &mut Writer<'_>,
     ) -> Result<bool> {
         let start = out.position();
         out.zeros(ENTRY_HEADER_LENGTH);
-        self.put_values(object, pages, out).map_err(|refusal| refusal.about(object.id))?;
+        self.put_values(catalog, object, pages, out).map_err(|refusal| refusal.about(object.id))?;
         let length = out.position() - start - ENTRY_HEADER_LENGTH;
         at_most(length, u16::MAX.into(), Cause::ReplyTooLarge)
             .map_err(|refusal| refusal.about(object.id))?;
@@ -95,32 +107,38 @@ impl<M: Medium> Task<'_, '_, M> {
         Ok(out.position() == out.filled())
     }
 
-    fn put_values(&mut self, object: &Object, pages: Pages, out: &mut Writer<'_>) -> Result<()> {
+    fn put_values(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        object: &Object,
+        pages: Pages,
+        out: &mut Writer<'_>,
+    ) -> Result<()> {
         let limit = out.position().saturating_add(MAX_COUNTED);
-        let mut put = |task: &mut Self, id, value: Value| {
+        let mut put = |catalog: &mut Catalog<'_, '_>, id, value: Value| {
             let length = value.length();
             attribute_list::put_value_with(out, id, length, |out| {
-                task.read_value(&value, out.advance(length.into()))
+                read_value(catalog, &value, out.advance(length.into()))
             })?;
             Ok(out.position() < limit)
         };
         for id in self.command.names().filter(|id| pages.includes(id.page)) {
             if id.page != ALL {
-                let holder = self.catalog.holder(object, id)?;
+                let holder = holder(catalog, object, id)?;
                 if id.number == ALL {
-                    self.each_defined(&holder, id, &mut put)?;
+                    self.each_defined(catalog, &holder, id, &mut put)?;
                 } else {
-                    let value = self.value(&holder, id)?;
-                    put(self, id, value)?;
+                    let value = self.value(catalog, &holder, id)?;
+                    put(catalog, id, value)?;
                 }
                 continue;
             }
             let mut from = Some(0);
             while let Some(next) = from
-                && let Some(page) = self.next_page(object, next)?
+                && let Some(page) = next_page(catalog, object, next)?
             {
                 let more = attribute::is_secret(page)
-                    || self.each_defined(object, AttributeId { page, ..id }, &mut put)?;
+                    || self.each_defined(catalog, object, AttributeId { page, ..id }, &mut put)?;
                 from = page.checked_add(1).filter(|_| more);
             }
         }
@@ -130,19 +148,20 @@ impl<M: Medium> Task<'_, '_, M> {
     /// Visits the attribute `wanted`, or all of its page, where defined. Stops and returns false
     /// when `visit` does.
     fn each_defined(
-        &mut self,
+        &self,
+        catalog: &mut Catalog<'_, '_>,
         object: &Object,
         wanted: AttributeId,
-        visit: &mut impl FnMut(&mut Self, AttributeId, Value) -> Result<bool>,
+        visit: &mut impl FnMut(&mut Catalog<'_, '_>, AttributeId, Value) -> Result<bool>,
     ) -> Result<bool> {
         let mut from = Some(if wanted.number == ALL { 0 } else { wanted.number });
         while let Some(number) = from
-            && let Some(number) = self.next_number(object, AttributeId { number, ..wanted })?
+            && let Some(number) = next_number(catalog, object, AttributeId { number, ..wanted })?
             && (wanted.number == ALL || number == wanted.number)
         {
             let id = AttributeId { number, ..wanted };
-            let value = self.value(object, id)?;
-            if value.length() > 0 && !visit(self, id, value)? {
+            let value = self.value(catalog, object, id)?;
+            if value.length() > 0 && !visit(catalog, id, value)? {
                 return Ok(false);
             }
             from = number.checked_add(1);
@@ -151,19 +170,25 @@ impl<M: Medium> Task<'_, '_, M> {
     }
 
     /// Appends a page in its fixed layout: its values in order, without its name.
-    fn put_page(&mut self, object: &Object, number: u32, out: &mut Writer<'_>) -> Result<()> {
+    fn put_page(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        object: &Object,
+        number: u32,
+        out: &mut Writer<'_>,
+    ) -> Result<()> {
         let all = AttributeId::new(number, ALL);
-        let holder = self.catalog.holder(object, all)?;
+        let holder = holder(catalog, object, all)?;
         let has_layout = match number.wrapping_sub(holder.kind.first_page()) {
             page::QUOTAS | page::TIMESTAMPS => true,
             page::POLICY => matches!(holder.kind, ObjectKind::User | ObjectKind::Collection),
             _ => matches!(number, page::COLLECTIONS | page::CURRENT_COMMAND),
         };
         out.put(&(u64::from(number) << 32).to_be_bytes());
-        self.each_defined(&holder, all, &mut |task, id, value| {
+        self.each_defined(catalog, &holder, all, &mut |catalog, id, value| {
             ensure(has_layout, Cause::NoPageFormat)?;
             if id.number > 0 {
-                task.read_value(&value, out.advance(value.length().into()))?;
+                read_value(catalog, &value, out.advance(value.length().into()))?;
                 out.zeros(if id == current::OBJECT_TYPE { 3 } else { 0 });
             }
             Ok(true)
@@ -171,4 +196,17 @@ impl<M: Medium> Task<'_, '_, M> {
         out.patch(4, &(out.position() as u32 - 8).to_be_bytes());
         Ok(())
     }
+}
+
+/// Appends a list whose entries `fill` appends.
+pub fn put_list(
+    kind: ListType,
+    out: &mut Writer<'_>,
+    fill: impl FnOnce(&mut Writer<'_>) -> Result<()>,
+) -> Result<()> {
+    out.zeros(HEADER_LENGTH);
+    fill(out)?;
+    let length = u32::try_from(out.position() - HEADER_LENGTH).unwrap_or(u32::MAX);
+    out.patch(0, &kind.header(length));
+    Ok(())
 }

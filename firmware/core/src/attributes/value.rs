@@ -7,15 +7,14 @@ use osd_protocol::attribute::{
 use osd_protocol::inquiry::{PRODUCT, VENDOR};
 use osd_protocol::security::{Permissions, system_id};
 use osd_protocol::{Cause, ObjectKind};
-use osd_store::{Address, FORMAT_VERSION, Medium, Region};
+use osd_store::{Address, FORMAT_VERSION, Region};
 
-use super::policy::series;
-use super::preallocation::{POLICIES, sizes};
-use super::set::quota_of;
-use crate::catalog::{Object, members, one_record, realm};
+use super::Getter;
+use super::policy::policy_value;
+use crate::catalog::{Catalog, Object, POLICIES, members, one_record, realm, sizes};
+use crate::command::setting::{quota_of, series};
 use crate::discovery::{REVISION, serial_text};
 use crate::refusal::{Result, ensure};
-use crate::task::Task;
 
 const PAGE_NAME: usize = 40;
 const STRICT_ISOLATION: u64 = 2;
@@ -80,62 +79,82 @@ fn standard_name(number: u32) -> Option<Value> {
     name(&[b"INCITS  T10 ", owner, title])
 }
 
-impl<M: Medium> Task<'_, '_, M> {
-    /// The first page of `object` from `from` on, Current Command aside.
-    pub(super) fn next_page(&mut self, object: &Object, from: u32) -> Result<Option<u32>> {
-        let offsets = (page::DIRECTORY..=page::POLICY).chain([page::DEVICE, page::VENDORS]);
-        let mut pages = offsets.map(|offset| object.kind.first_page() + offset);
-        let standard = pages.find(|page| *page >= from && standard_name(*page).is_some());
-        let first = object.attribute(AttributeId::new(from, 0));
-        let stored =
-            self.catalog.store.first_run(Region { first, ..Region::space_of(first.fork) })?;
-        let stored = stored.and_then(|run| u32::try_from(run.fork.fork).ok());
-        Ok(standard.into_iter().chain(stored).min())
-    }
+/// The first page of `object` from `from` on, Current Command aside.
+pub(super) fn next_page(
+    catalog: &mut Catalog<'_, '_>,
+    object: &Object,
+    from: u32,
+) -> Result<Option<u32>> {
+    let offsets = (page::DIRECTORY..=page::POLICY).chain([page::DEVICE, page::VENDORS]);
+    let mut pages = offsets.map(|offset| object.kind.first_page() + offset);
+    let standard = pages.find(|page| *page >= from && standard_name(*page).is_some());
+    let first = object.attribute(AttributeId::new(from, 0));
+    let stored = catalog.store.first_run(Region { first, ..Region::space_of(first.fork) })?;
+    let stored = stored.and_then(|run| u32::try_from(run.fork.fork).ok());
+    Ok(standard.into_iter().chain(stored).min())
+}
 
-    /// The first attribute of `from`'s page, from there on, that may be defined.
-    pub(super) fn next_number(
-        &mut self,
-        object: &Object,
-        from: AttributeId,
-    ) -> Result<Option<u32>> {
-        if from.number == 0 && standard_name(from.page).is_some() {
-            return Ok(Some(0));
-        }
-        if from.page == object.kind.first_page() + page::DIRECTORY {
-            return self.next_page(object, from.number);
-        }
-        let known = AttributeId::KNOWN.iter().filter(|id| id.page == from.page && **id >= from);
-        let first = object.attribute(from);
-        let stored = Region::records(first.fork, first.record, u32::MAX.into());
-        let stored = self.catalog.store.first_run(stored)?.map(|run| run.first as u32);
-        let series =
-            series(from.page).and_then(|mut numbers| numbers.find(|it| *it >= from.number));
-        Ok(known.map(|id| id.number).chain(stored).chain(series).min())
+/// The first attribute of `from`'s page, from there on, that may be defined.
+pub(super) fn next_number(
+    catalog: &mut Catalog<'_, '_>,
+    object: &Object,
+    from: AttributeId,
+) -> Result<Option<u32>> {
+    if from.number == 0 && standard_name(from.page).is_some() {
+        return Ok(Some(0));
     }
+    if from.page == object.kind.first_page() + page::DIRECTORY {
+        return next_page(catalog, object, from.number);
+    }
+    let known = AttributeId::KNOWN.iter().filter(|id| id.page == from.page && **id >= from);
+    let first = object.attribute(from);
+    let stored = Region::records(first.fork, first.record, u32::MAX.into());
+    let stored = catalog.store.first_run(stored)?.map(|run| run.first as u32);
+    let series = series(from.page).and_then(|mut numbers| numbers.find(|it| *it >= from.number));
+    Ok(known.map(|id| id.number).chain(stored).chain(series).min())
+}
 
+/// Fills `out` with the start of a value.
+pub(super) fn read_value(
+    catalog: &mut Catalog<'_, '_>,
+    value: &Value,
+    out: &mut [u8],
+) -> Result<()> {
+    match value {
+        Value::Computed(bytes) => out.copy_from_slice(&bytes[..out.len()]),
+        Value::Stored(address, length) => catalog.store.read(*address, (*length).into(), out)?,
+    }
+    Ok(())
+}
+
+impl Getter<'_> {
     /// An attribute from a page that `object` can have.
-    pub(super) fn value(&mut self, object: &Object, id: AttributeId) -> Result<Value> {
+    pub(super) fn value(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        object: &Object,
+        id: AttributeId,
+    ) -> Result<Value> {
         if id.number == 0
             && let Some(name) = standard_name(id.page)
         {
             return Ok(name);
         }
         if id.page == object.kind.first_page() + page::DIRECTORY {
-            if self.next_page(object, id.number)? != Some(id.number) {
+            if next_page(catalog, object, id.number)? != Some(id.number) {
                 return Ok(Value::UNDEFINED);
             }
-            let name = self.value(object, AttributeId::new(id.number, 0))?;
+            let name = self.value(catalog, object, AttributeId::new(id.number, 0))?;
             return Ok(if name.length() > 0 { name } else { Value::padded(&[], PAGE_NAME, b' ') });
         }
         if id.page == page::COLLECTIONS {
-            let collection = self.catalog.collection_of(object, id.number)?;
+            let collection = catalog.collection_of(object, id.number)?;
             return Ok(
                 collection.map_or(Value::UNDEFINED, |collection| Value::number(collection, 8))
             );
         }
         if matches!(attribute::page_offset(id.page), Some(page::POLICY | page::VENDORS)) {
-            return self.policy_value(object, id);
+            return policy_value(catalog, object, id);
         }
         // They may come from a binding that is far outside the sender's scope.
         if id.page == page::CODEC_PARAMETERS {
@@ -145,19 +164,24 @@ impl<M: Medium> Task<'_, '_, M> {
         if attribute::is_secret(id.page) && id.number != 0 {
             self.rights.require(Permissions::POL_SEC)?;
         }
-        if let Some(value) = self.computed(object, id)? {
+        if let Some(value) = self.computed(catalog, object, id)? {
             return Ok(value);
         }
         let address = object.attribute(id);
-        let Some(run) = self.catalog.store.first_run(one_record(address))? else {
+        let Some(run) = catalog.store.first_run(one_record(address))? else {
             return Ok(Value::UNDEFINED);
         };
         ensure(run.length as usize <= MAX_VALUE, Cause::DamagedMetadata)?;
         Ok(Value::Stored(address, run.length as u16))
     }
 
-    fn computed(&mut self, object: &Object, id: AttributeId) -> Result<Option<Value>> {
-        let (header, catalog) = (&object.header, &mut *self.catalog);
+    fn computed(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        object: &Object,
+        id: AttributeId,
+    ) -> Result<Option<Value>> {
+        let header = &object.header;
         let statistics = catalog.store.statistics();
         let text =
             |parts: &[&[u8]], length, padding| Ok(Some(Value::padded(parts, length, padding)));
@@ -177,15 +201,17 @@ impl<M: Medium> Task<'_, '_, M> {
             root::MODEL => return text(&[b"OSD-2 with ASG records"], 32, b' '),
             root::REVISION => return text(&[REVISION], 4, b' '),
             root::SERIAL_NUMBER => return text(&[&serial_text(statistics.serial)], 16, b' '),
-            root::MAX_CONTINUATION => (self.limits.max_data as u64, 4),
+            root::MAX_CONTINUATION => (self.command.limits.max_data as u64, 4),
             root::TOTAL_CAPACITY => (statistics.capacity, 8),
             root::USED_CAPACITY => (statistics.used, 8),
             root::PARTITION_COUNT | partition::OBJECT_COUNT => {
                 (catalog.object_count(object.id.partition)?, 8)
             }
-            root::CLOCK => (self.now(), 6),
+            root::CLOCK => (catalog.now(), 6),
             root::DEFAULT_ISOLATION => (STRICT_ISOLATION, 1),
-            root::DATA_ATOMICITY | root::ATTRIBUTE_ATOMICITY => (self.limits.max_data as u64, 8),
+            root::DATA_ATOMICITY | root::ATTRIBUTE_ATOMICITY => {
+                (self.command.limits.max_data as u64, 8)
+            }
             root::DATA_ALIGNMENT => (1, 8),
             root::FORMAT_VERSION => (FORMAT_VERSION.into(), 4),
             root::BLOCK_SIZE => (statistics.block_size.into(), 4),
@@ -228,36 +254,29 @@ impl<M: Medium> Task<'_, '_, M> {
             user::DATA_SPACE => (catalog.store.usage(Region::fork(object.data()))?.bytes, 8),
 
             current::RESPONSE_INTEGRITY => {
-                let signer = self.signer.filter(|_| self.short_read.is_none());
+                let signer = self.signer.filter(|_| self.current.short_read.is_none());
                 return Ok(Some(Value::bytes(signer.map_or([0; 32], |signer| signer.good()))));
             }
             current::OBJECT_TYPE => (object.kind as u64, 1),
-            current::APPEND_ADDRESS => (self.append_address, 8),
+            current::APPEND_ADDRESS => (self.current.append_address, 8),
             current::CAPACITY_CHANGE => {
-                (catalog.store.stored_bytes().wrapping_sub(self.stored_before), 8)
+                (catalog.store.stored_bytes().wrapping_sub(catalog.stored_before), 8)
             }
             _ => return Ok(None),
         };
         Ok(Some(Value::number(number, length)))
     }
 
-    /// Fills `out` with the start of a value.
-    pub(super) fn read_value(&mut self, value: &Value, out: &mut [u8]) -> Result<()> {
-        match value {
-            Value::Computed(bytes) => out.copy_from_slice(&bytes[..out.len()]),
-            Value::Stored(address, length) => {
-                self.catalog.store.read(*address, (*length).into(), out)?
-            }
-        }
-        Ok(())
-    }
-
-    /// An attribute's value, in the work buffer. It is empty if the attribute is undefined.
-    pub fn attribute_bytes(&mut self, object: &Object, id: AttributeId) -> Result<&[u8]> {
-        let (value, work) = (self.value(object, id)?, core::mem::take(&mut self.work));
-        let length = usize::from(value.length());
-        let read = self.read_value(&value, &mut work[..length]);
-        self.work = work;
-        read.map(|()| &self.work[..length])
+    /// An attribute's value, in `scratch`. It is empty if the attribute is undefined.
+    pub fn bytes<'s>(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        object: &Object,
+        id: AttributeId,
+        scratch: &'s mut [u8],
+    ) -> Result<&'s [u8]> {
+        let value = self.value(catalog, object, id)?;
+        let bytes = &mut scratch[..value.length().into()];
+        read_value(catalog, &value, bytes).map(|()| &*bytes)
     }
 }

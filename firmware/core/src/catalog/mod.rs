@@ -1,109 +1,161 @@
-//! Finding, saving and counting objects. `layout` says where they lie.
+//! T10's objects in the store's records: finding, saving and counting them, and all else that the
+//! device keeps there. `layout` says where each thing lies.
 
+mod bindings;
 mod layout;
+mod membership;
+mod memo;
+mod policy;
+mod preallocation;
+mod quota;
+mod times;
+mod uploads;
+pub mod versions;
 
 use osd_protocol::attribute::ALL_USER_OBJECTS;
 use osd_protocol::{Cause, FIRST_ID, ObjectId, ObjectKind};
-use osd_store::{Address, ForkId, Medium, Placement, Region, Run, Store};
+use osd_store::{Address, Placement, Region, Run};
 
+pub use self::bindings::{Chain, Link};
 use self::layout::home;
 pub use self::layout::{
     Header, Object, Quota, Time, is_user_id, mark, members, numbered, objects_from, one_record,
     owner, realm, space, user_fork,
 };
-use crate::functions::Watches;
+pub use self::memo::Memo;
+pub use self::policy::{KeySlot, MethodSlot};
+pub use self::preallocation::{POLICIES, sizes};
+use self::quota::Budget;
+pub use self::uploads::{is_upload_intact, list_upload, upload_fork};
+use crate::records::{Pace, Records};
 use crate::refusal::{Refusal, Result, ensure};
+use crate::shared::{Uploads, Watches};
 
 const MAX_HEADER: usize = 160;
-const CACHED_HEADERS: usize = 32;
-const GENERATIONS: usize = 16;
 
-/// The store, with the headers that were used last.
-pub struct Catalog<'m, M> {
-    pub store: Store<'m, M>,
-    pub watches: Watches,
-    /// A partition whose objects are known to inherit no functions.
-    pub plain_partition: Option<u64>,
-    cache: [Option<(ForkId, Option<Header>)>; CACHED_HEADERS],
-    /// By partition, folded: changes whenever an object comes or goes.
-    generations: [u32; GENERATIONS],
-    next_incarnation: u32,
+/// The objects, as one command sees them.
+pub struct Catalog<'a, 'm> {
+    pub store: Records<'a, 'm>,
+    memo: &'a mut Memo,
+    /// The command asks that timestamps stay as they are.
+    pub keeps_times: bool,
+    now: Option<u64>,
+    budget: Option<Budget>,
+    /// The bytes that all records took when the command began.
+    pub stored_before: u64,
+    /// Whether the last abort had anything to undo.
+    pub has_undone: bool,
 }
 
-impl<'m, M: Medium> Catalog<'m, M> {
-    pub fn new(store: Store<'m, M>, random: u32) -> Self {
-        let (cache, generations) = ([None; CACHED_HEADERS], [random; GENERATIONS]);
-        let mut catalog = Self {
-            store,
-            watches: Watches::default(),
-            plain_partition: None,
-            cache,
-            generations,
-            next_incarnation: random,
-        };
-        catalog.apply_preallocation();
-        catalog
+impl<'a, 'm> Catalog<'a, 'm> {
+    /// `memo` must be of the state that `store` sees.
+    #[inline]
+    pub fn new(store: Records<'a, 'm>, memo: &'a mut Memo) -> Self {
+        let (keeps_times, now, budget, stored_before, has_undone) = Default::default();
+        Self { store, memo, keeps_times, now, budget, stored_before, has_undone }
     }
 
-    pub fn commit(&mut self) -> Result<()> {
-        self.store.commit().inspect_err(|_| self.forget_headers())?;
+    /// Runs `work` as one transaction, whole or not at all. If memory cannot undo that, it runs
+    /// again on a frozen tree, and at worst right after a checkpoint.
+    #[inline]
+    pub fn transact<T>(&mut self, mut work: impl FnMut(&mut Self) -> Result<T>) -> Result<T> {
+        // Others read beside a long one, so that needs a frozen tree anyway.
+        let mut overflows = u32::from(self.store.pace() == Pace::Long && self.store.is_writer());
+        loop {
+            if overflows > 0 {
+                self.store.expect_large();
+            }
+            (self.budget, self.stored_before) = (None, self.store.stored_bytes());
+            let result = work(self).and_then(|done| self.commit().map(|()| done));
+            if result.is_ok() {
+                return result;
+            }
+            self.abort();
+            if overflows == 2 || !self.store.take_overflow() {
+                return result;
+            }
+            overflows += 1;
+            if overflows == 2 {
+                self.store.checkpoint()?;
+            }
+        }
+    }
+
+    #[inline]
+    fn commit(&mut self) -> Result<()> {
+        self.store.commit().inspect_err(|_| self.memo.forget())?;
+        self.memo.publish_lists();
         Ok(())
     }
 
-    pub fn abort(&mut self) {
-        if self.store.in_transaction() {
-            self.forget_headers();
+    fn abort(&mut self) {
+        self.has_undone = self.store.in_transaction();
+        if self.has_undone {
+            self.memo.forget();
         }
+        self.memo.withdraw_lists();
         self.store.abort();
+    }
+
+    #[inline]
+    pub fn uploads(&mut self) -> &mut Uploads {
+        &mut self.store.shared().uploads
+    }
+
+    #[inline]
+    pub fn watches(&mut self) -> &mut Watches {
+        &mut self.store.shared().watches
+    }
+
+    pub fn random(&mut self) -> u64 {
+        self.store.platform().random()
+    }
+
+    pub fn random_bytes<const N: usize>(&mut self) -> [u8; N] {
+        let mut bytes = [0; N];
+        for part in bytes.chunks_mut(8) {
+            part.copy_from_slice(&self.random().to_le_bytes()[..part.len()]);
+        }
+        bytes
     }
 
     /// Erases whole objects.
     pub fn erase_objects(&mut self, region: Region) -> Result<()> {
-        self.cache.fill(None);
-        self.watches
+        self.memo.forget_headers(region);
+        self.watches()
             .disturb(|id| (region.first..=region.last).contains(&home(ObjectKind::User, id)));
         Ok(self.store.erase(region)?)
     }
 
-    pub fn forget_headers(&mut self) {
-        self.cache.fill(None);
-        self.plain_partition = None;
+    /// For a change that goes past the catalog, straight to the store.
+    pub fn forget_lookups(&mut self) {
+        self.memo.forget();
     }
 
     /// A list identifier that holds until the partition's objects, or for 0 the partitions, change.
     pub fn generation(&self, partition: u64) -> u32 {
-        self.generations[partition as usize % GENERATIONS] | 1
+        self.memo.generation(partition)
     }
 
     pub fn list_changed(&mut self, partition: u64) {
-        let generation = &mut self.generations[partition as usize % GENERATIONS];
-        *generation = generation.wrapping_add(2);
+        self.memo.list_changed(partition);
     }
 
     pub fn new_incarnation(&mut self) -> u32 {
-        self.next_incarnation = self.next_incarnation.wrapping_add(1);
-        self.next_incarnation
+        self.memo.new_incarnation()
     }
 
     #[inline]
-    fn cached(&mut self, fork: ForkId) -> &mut Option<(ForkId, Option<Header>)> {
-        let mixed = (fork.container.rotate_left(17) ^ fork.object ^ u64::from(fork.realm) << 40)
-            .wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        &mut self.cache[(mixed >> (64 - CACHED_HEADERS.ilog2())) as usize]
-    }
-
     fn header(&mut self, home: Address) -> Result<Option<Header>> {
-        if let Some((fork, header)) = self.cached(home.fork)
-            && *fork == home.fork
-        {
-            return Ok(*header);
+        if let Some(header) = self.memo.header(home.fork) {
+            return Ok(header);
         }
         let mut bytes = [0; MAX_HEADER];
         let header = match self.small_record(home, &mut bytes)? {
             true => Some(postcard::from_bytes(&bytes).map_err(|_| Cause::DamagedMetadata)?),
             false => None,
         };
-        *self.cached(home.fork) = Some((home.fork, header));
+        self.memo.note_header(home.fork, header);
         Ok(header)
     }
 
@@ -138,7 +190,7 @@ impl<'m, M: Medium> Catalog<'m, M> {
         let bytes = postcard::to_slice(&object.header, &mut bytes).expect("every header fits");
         let length = bytes.iter().rposition(|byte| *byte != 0).map_or(1, |last| last + 1);
         self.put(home, &bytes[..length])?;
-        *self.cached(home.fork) = Some((home.fork, Some(object.header)));
+        self.memo.note_header(home.fork, Some(object.header));
         Ok(())
     }
 

@@ -10,7 +10,7 @@ use core::ops::Range;
 
 use osd_protocol::Cause;
 use osd_runtime::{Codecs, MAX_ENCODED, MAX_SLICE};
-use osd_store::{Address, ForkId, Medium, Placement, Region, Run};
+use osd_store::{Address, ForkId, Placement, Region, Run};
 
 use super::Failure;
 use super::library::Runnable;
@@ -72,38 +72,44 @@ impl Stored {
     }
 }
 
-impl<M: Medium> Catalog<'_, M> {
-    /// The chunk that holds the byte at `offset`, or else the next one.
-    pub fn chunk_from(&mut self, fork: ForkId, offset: u64) -> Result<Option<Stored>> {
-        let Some(run) = self.store.first_run(Region::records(fork, offset, u64::MAX - 1))? else {
-            return Ok(None);
-        };
-        let end = run.first + 1;
-        let sound = (1..=end.min(MAX_SLICE as u64)).contains(&run.version);
-        ensure(sound && run.length as usize <= MAX_ENCODED, Cause::DamagedMetadata)?;
-        Ok(Some(Stored { range: end - run.version..end, length: run.length }))
-    }
+/// The chunk that holds the byte at `offset`, or else the next one.
+pub fn chunk_from(
+    catalog: &mut Catalog<'_, '_>,
+    fork: ForkId,
+    offset: u64,
+) -> Result<Option<Stored>> {
+    let Some(run) = catalog.store.first_run(Region::records(fork, offset, u64::MAX - 1))? else {
+        return Ok(None);
+    };
+    let end = run.first + 1;
+    let sound = (1..=end.min(MAX_SLICE as u64)).contains(&run.version);
+    ensure(sound && run.length as usize <= MAX_ENCODED, Cause::DamagedMetadata)?;
+    Ok(Some(Stored { range: end - run.version..end, length: run.length }))
+}
 
-    pub(super) fn read_chunk(&mut self, fork: ForkId, stored: Stored) -> Result<Chunk> {
-        let mut bytes = vec![0; stored.length as usize];
-        self.store.read(
-            Address { fork, record: stored.range.end - 1 },
-            stored.length,
-            &mut bytes,
-        )?;
-        Ok(Chunk { range: stored.range, bytes })
-    }
+pub(super) fn read_chunk(
+    catalog: &mut Catalog<'_, '_>,
+    fork: ForkId,
+    stored: Stored,
+) -> Result<Chunk> {
+    let mut bytes = vec![0; stored.length as usize];
+    catalog.store.read(
+        Address { fork, record: stored.range.end - 1 },
+        stored.length,
+        &mut bytes,
+    )?;
+    Ok(Chunk { range: stored.range, bytes })
+}
 
-    pub(super) fn write_chunk(
-        &mut self,
-        fork: ForkId,
-        chunk: &Chunk,
-        placement: Placement,
-    ) -> Result<()> {
-        let (last, version) = (chunk.range.end - 1, length(&chunk.range));
-        let run = Run { fork, first: last, last, length: chunk.bytes.len() as u32, version };
-        Ok(self.store.write(run, &chunk.bytes, placement)?)
-    }
+pub(super) fn write_chunk(
+    catalog: &mut Catalog<'_, '_>,
+    fork: ForkId,
+    chunk: &Chunk,
+    placement: Placement,
+) -> Result<()> {
+    let (last, version) = (chunk.range.end - 1, length(&chunk.range));
+    let run = Run { fork, first: last, last, length: chunk.bytes.len() as u32, version };
+    Ok(catalog.store.write(run, &chunk.bytes, placement)?)
 }
 
 /// A chain of codecs, which starts when it is first used.

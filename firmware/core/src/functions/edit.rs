@@ -9,14 +9,13 @@ use core::ops::Range;
 use osd_protocol::attribute::page;
 use osd_protocol::segments::Segments;
 use osd_protocol::{Cause, ObjectId};
-use osd_store::{Address, ForkId, Medium, Placement, Region};
+use osd_store::{Address, ForkId, Placement, Region};
 
-use super::bindings::Link;
-use super::chunks::{Chunk, Tally, Transcoder, length, paint};
-use crate::catalog::Object;
+use super::Runner;
+use super::chunks::{Chunk, Tally, Transcoder, chunk_from, length, paint, read_chunk, write_chunk};
+use crate::catalog::{Catalog, Link, Object};
 use crate::limits::CHUNK;
 use crate::refusal::{Result, ensure};
-use crate::task::Task;
 
 /// Segments this close share their chunks, as each chunk has a cost of its own.
 const BRIDGED_GAP: u64 = 512;
@@ -134,45 +133,47 @@ fn blank_chunks(stretches: Vec<Range<u64>>, tally: &mut Tally) -> Result<Vec<Chu
     Ok(chunks)
 }
 
-impl<M: Medium> Task<'_, '_, M> {
-    /// The codecs that a change of the object at `id` goes through. An object that does not exist
-    /// or has no data takes those that are bound now.
-    fn codecs_for(
-        &mut self,
-        id: ObjectId,
-        object: Option<&Object>,
-        writes: bool,
-    ) -> Result<Vec<Link>> {
-        if let Some(object) = object.filter(|object| object.header.encoded) {
-            return self.catalog.links(object, page::CODECS);
-        }
-        let codecs = if writes { self.catalog.chain(id, object)?.codecs } else { Vec::new() };
-        if let (Some(object), false) = (object, codecs.is_empty())
-            && self.catalog.store.first_run(Region::fork(object.data()))?.is_some()
-        {
-            return Ok(Vec::new());
-        }
-        Ok(codecs)
+/// The codecs that a change of the object at `id` goes through. An object that does not exist
+/// or has no data takes those that are bound now.
+fn codecs_for(
+    catalog: &mut Catalog<'_, '_>,
+    id: ObjectId,
+    object: Option<&Object>,
+    writes: bool,
+) -> Result<Vec<Link>> {
+    if let Some(object) = object.filter(|object| object.header.encoded) {
+        return catalog.links(object, page::CODECS);
     }
+    let codecs = if writes { catalog.chain(id, object)?.codecs } else { Vec::new() };
+    if let (Some(object), false) = (object, codecs.is_empty())
+        && catalog.store.first_run(Region::fork(object.data()))?.is_some()
+    {
+        return Ok(Vec::new());
+    }
+    Ok(codecs)
+}
 
+impl Runner<'_> {
     /// What a change comes to, unless the object's data is plain.
     pub fn encode_change(
         &mut self,
+        catalog: &mut Catalog<'_, '_>,
         id: ObjectId,
         object: Option<&Object>,
         change: Change<'_>,
     ) -> Result<Option<Arc<Encoded>>> {
-        let codecs = self.codecs_for(id, object, change.writes())?;
+        let codecs = codecs_for(catalog, id, object, change.writes())?;
         if codecs.is_empty() {
             return Ok(None);
         }
         let old = object.filter(|object| object.header.encoded).map(Object::data);
-        self.encode(id, old, codecs, change).map(Some)
+        self.encode(catalog, id, old, codecs, change).map(Some)
     }
 
     /// What a change of the chunks in `fork` comes to.
     pub fn encode(
         &mut self,
+        catalog: &mut Catalog<'_, '_>,
         id: ObjectId,
         fork: Option<ForkId>,
         codecs: Vec<Link>,
@@ -184,7 +185,8 @@ impl<M: Medium> Task<'_, '_, M> {
             return Ok(edit.clone());
         }
         let parts = change.parts();
-        let mut old = fork.map_or(Ok(Vec::new()), |fork| self.edge_chunks(fork, &parts))?;
+        let mut old =
+            fork.map_or(Ok(Vec::new()), |fork| self.edge_chunks(catalog, fork, &parts))?;
         let bridged = if parts.data.is_empty() { 0 } else { BRIDGED_GAP };
         let mut erased = joined(parts.replaced.clone(), bridged);
         erased.extend(old.iter().map(|chunk| chunk.range.clone()));
@@ -195,7 +197,7 @@ impl<M: Medium> Task<'_, '_, M> {
         }
         // A second edit would have to be worked out on top of the first.
         ensure(self.prepared.edit.is_none(), Cause::HasFunctions)?;
-        let chain = self.runnable(&edit.codecs, false)?;
+        let chain = self.runnable(catalog, &edit.codecs, false)?;
 
         let mut strokes = Vec::new();
         for (source, chunk) in old.iter().enumerate() {
@@ -219,9 +221,9 @@ impl<M: Medium> Task<'_, '_, M> {
         }
 
         let mut transcoder = Transcoder::new(chain, self.functions.allowance.fuel);
-        let (data, mut unique) = (parts.data.to_vec(), self.random_bytes::<24>());
+        let (data, mut unique) = (parts.data.to_vec(), catalog.random_bytes::<24>());
         let (mut edit, mut decoded, mut encoded) = (Some(edit), 0, 0);
-        self.prepared.watch = Some(self.catalog.watches.watch(id));
+        self.prepared.watch = Some(self.watch(catalog, id));
         Err(self.suspend(move |prepared| {
             let Some(Encoded { chunks, .. }) = &mut edit else { return Ok(false) };
             if let Some(chunk) = old.get_mut(decoded) {
@@ -249,7 +251,12 @@ impl<M: Medium> Task<'_, '_, M> {
 
     /// The chunks that a change cuts through, that lie in a gap that it bridges, or that are small
     /// and adjoin what it writes.
-    fn edge_chunks(&mut self, fork: ForkId, parts: &Parts<'_>) -> Result<Vec<Chunk>> {
+    fn edge_chunks(
+        &self,
+        catalog: &mut Catalog<'_, '_>,
+        fork: ForkId,
+        parts: &Parts<'_>,
+    ) -> Result<Vec<Chunk>> {
         let (mut chunks, mut tally) = (BTreeMap::new(), Tally::new(self.limits));
         let writes = !parts.data.is_empty();
         for (index, replaced) in parts.replaced.iter().enumerate() {
@@ -259,7 +266,7 @@ impl<M: Medium> Task<'_, '_, M> {
             let behind = replaced.end..bridge.unwrap_or(replaced.end.saturating_add(1));
             for (mut rest, bridges) in [(before, false), (behind, bridge.is_some())] {
                 while !rest.is_empty()
-                    && let Some(stored) = self.catalog.chunk_from(fork, rest.start)?
+                    && let Some(stored) = chunk_from(catalog, fork, rest.start)?
                     && stored.range.start < rest.end
                 {
                     let range = stored.range.clone();
@@ -271,51 +278,51 @@ impl<M: Medium> Task<'_, '_, M> {
                         || writes && length(&range) < CHUNK / 2;
                     if wanted && !chunks.contains_key(&range.end) {
                         tally.add(stored.size())?;
-                        chunks.insert(range.end, self.catalog.read_chunk(fork, stored)?);
+                        chunks.insert(range.end, read_chunk(catalog, fork, stored)?);
                     }
                 }
             }
         }
         Ok(chunks.into_values().collect())
     }
+}
 
-    pub fn store_chunks(
-        &mut self,
-        fork: ForkId,
-        edit: &Encoded,
-        placement: Placement,
-    ) -> Result<()> {
-        let store = &mut self.catalog.store;
-        for range in edit.erased.iter().filter(|range| !range.is_empty()) {
-            store.erase(Region::records(fork, range.start, range.end - 1))?;
-        }
-        match &edit.shift {
-            Some(Shift::Open(gap)) => {
-                store.open_gap(Address { fork, record: gap.start }, length(gap))?
-            }
-            Some(Shift::Close(gap)) => {
-                store.close_gap(Address { fork, record: gap.start }, length(gap))?
-            }
-            None => {}
-        }
-        edit.chunks.iter().try_for_each(|chunk| self.catalog.write_chunk(fork, chunk, placement))
+pub fn store_chunks(
+    catalog: &mut Catalog<'_, '_>,
+    fork: ForkId,
+    edit: &Encoded,
+    placement: Placement,
+) -> Result<()> {
+    let store = &mut catalog.store;
+    for range in edit.erased.iter().filter(|range| !range.is_empty()) {
+        store.erase(Region::records(fork, range.start, range.end - 1))?;
     }
+    match &edit.shift {
+        Some(Shift::Open(gap)) => {
+            store.open_gap(Address { fork, record: gap.start }, length(gap))?
+        }
+        Some(Shift::Close(gap)) => {
+            store.close_gap(Address { fork, record: gap.start }, length(gap))?
+        }
+        None => {}
+    }
+    edit.chunks.iter().try_for_each(|chunk| write_chunk(catalog, fork, chunk, placement))
+}
 
-    /// An object keeps its codecs for as long as it has chunks.
-    pub fn apply_edit(
-        &mut self,
-        object: &mut Object,
-        edit: &Encoded,
-        placement: Placement,
-    ) -> Result<()> {
-        if !object.header.encoded {
-            self.catalog.set_codecs(object, &edit.codecs)?;
-        }
-        self.store_chunks(object.data(), edit, placement)?;
-        if edit.chunks.is_empty() && self.catalog.chunk_from(object.data(), 0)?.is_none() {
-            self.catalog.store.release_reservation(object.data())?;
-            self.catalog.set_codecs(object, &[])?;
-        }
-        Ok(())
+/// An object keeps its codecs for as long as it has chunks.
+pub fn apply_edit(
+    catalog: &mut Catalog<'_, '_>,
+    object: &mut Object,
+    edit: &Encoded,
+    placement: Placement,
+) -> Result<()> {
+    if !object.header.encoded {
+        catalog.set_codecs(object, &edit.codecs)?;
     }
+    store_chunks(catalog, object.data(), edit, placement)?;
+    if edit.chunks.is_empty() && chunk_from(catalog, object.data(), 0)?.is_none() {
+        catalog.store.release_reservation(object.data())?;
+        catalog.set_codecs(object, &[])?;
+    }
+    Ok(())
 }

@@ -3,20 +3,18 @@
 use alloc::vec;
 use alloc::vec::Vec;
 
-use osd_protocol::attribute::{self, AttributeId, function, page, user};
+use osd_protocol::attribute::{self, AttributeId, page};
 use osd_protocol::security::Permissions;
 use osd_protocol::segments::Distribution;
-use osd_protocol::{Cause, ObjectId, ObjectKind, Sense};
+use osd_protocol::{Cause, ObjectId};
 use osd_runtime::{Kind, Module, Package};
-use osd_store::{Medium, Placement};
 use zeroize::Zeroizing;
 
-use super::bindings::Link;
-use super::{Failure, remember};
-use crate::catalog::{Catalog, Object, Time};
+use super::{Failure, Runner, remember};
+use crate::catalog::{Catalog, Link, Object};
+use crate::command::Command;
 use crate::limits::{MAX_FUNCTION, at_most};
 use crate::refusal::{Result, ensure, invalid_field, unsupported_option};
-use crate::task::Task;
 
 /// Modules with their parameters, and the IDs by which to name the one that fails.
 #[derive(Clone, Default)]
@@ -29,28 +27,14 @@ fn refused(fault: osd_runtime::Fault) -> Failure {
     Failure::new(Cause::BadFunction, fault)
 }
 
-impl<M: Medium> Catalog<'_, M> {
-    /// The function object at `id`, and its kind.
-    pub(super) fn function(&mut self, id: ObjectId) -> Result<(Object, Kind)> {
-        let found =
-            if id.in_function_partition() { self.find(ObjectKind::User, id)? } else { None };
-        let object = found.ok_or(Sense::new(Cause::NoSuchFunction).about(id))?;
-        let mut kind = [0];
-        self.small_record(object.attribute(function::KIND), &mut kind)?;
-        Ok((object, if kind == [0] { Kind::Filter } else { Kind::Codec }))
-    }
-
-    pub(super) fn require_trust(&mut self, function: &Object) -> Result<()> {
-        let mut signer = [0; 32];
-        self.small_record(function.attribute(function::SIGNER), &mut signer)?;
-        ensure(self.trusts(signer)?, Sense::new(Cause::UntrustedVendor).about(function.id))
-    }
-}
-
-impl<M: Medium> Task<'_, '_, M> {
-    /// CREATE AND WRITE in a function partition, which is the only way into one.
-    pub fn load_function(&mut self) -> Result<()> {
-        let command = self.command;
+impl Runner<'_> {
+    /// The signed function that a CREATE AND WRITE brings, once it is known to be genuine and valid,
+    /// and the code of its kind.
+    pub fn verify<'c>(
+        &mut self,
+        catalog: &mut Catalog<'_, '_>,
+        command: &Command<'c>,
+    ) -> Result<(Package<'c>, u8)> {
         let whole = Distribution::from_options(command.cdb.options)? == Distribution::Contiguous;
         ensure(whole && command.extension.is_empty(), unsupported_option(10))?;
         ensure(command.start() == 0, invalid_field(40))?;
@@ -58,7 +42,7 @@ impl<M: Medium> Task<'_, '_, M> {
         let file = command.data(command.length())?;
         let package = Package::parse(file);
         if let Ok(package) = &package {
-            ensure(self.catalog.trusts(package.signer())?, Cause::UntrustedVendor)?;
+            ensure(catalog.trusts(package.signer())?, Cause::UntrustedVendor)?;
         }
         let (true, Ok(package)) = (self.prepared.verified, package) else {
             let (engine, file) = (self.functions.engine(), file.to_vec());
@@ -71,48 +55,39 @@ impl<M: Medium> Task<'_, '_, M> {
             }));
         };
 
-        let manifest = package.manifest();
-        let kind = match manifest.kind {
+        let kind = match package.manifest().kind {
             Kind::Filter => 0,
             Kind::Codec => 1,
             _ => return Err(Cause::BadFunction.into()),
         };
-        let mut object = self.create_requested(ObjectKind::User)?;
-        self.write_bytes(object.data(), 0, 1, file, Placement::Anywhere)?;
-        for (id, value) in [
-            (user::USERNAME, manifest.name.as_bytes()),
-            (function::VERSION, manifest.version.as_bytes()),
-            (function::KIND, &[kind]),
-            (function::SIGNER, &package.signer()),
-            (function::DESCRIPTION, manifest.description.as_bytes()),
-        ] {
-            self.catalog.put(object.attribute(id), value)?;
-        }
-        (object.header.length, object.header.closed) = (file.len() as u64, true);
-        self.touch(&mut object, Time::DataModified)
+        Ok((package, kind))
     }
 
     /// Asks the functions that the command binds whether they accept their parameters, so that a
     /// mistake shows now and not at the next access.
-    pub fn try_bindings(&mut self) -> Result<()> {
+    pub fn try_bindings(
+        &mut self,
+        catalog: &mut Catalog<'_, '_>,
+        command: &Command<'_>,
+    ) -> Result<()> {
         let mut links = Vec::new();
-        for (id, value) in self.command.sets() {
+        for (id, value) in command.sets() {
             if attribute::page_offset(id.page) == Some(page::BINDINGS)
                 && let Some(function) = ObjectId::from_bytes(value)
                 && !self.prepared.tried
             {
                 let page = id.page - page::BINDINGS + page::PARAMETERS;
-                let given = self.command.sets().filter(|set| set.0 == AttributeId { page, ..id });
+                let given = command.sets().filter(|set| set.0 == AttributeId { page, ..id });
                 let parameters = given.last().map_or(Vec::new(), |(_, value)| value.to_vec());
-                links.push(self.catalog.link(function, parameters.into())?);
+                links.push(catalog.link(function, parameters.into())?);
                 at_most(links.len(), crate::limits::MAX_CHAIN, Cause::TooManyFunctions)?;
             }
         }
         if links.is_empty() {
             return Ok(());
         }
-        links.iter().try_for_each(|link| self.catalog.require_trust(&link.function))?;
-        let mut untried = self.compile(&links)?.stages;
+        links.iter().try_for_each(|link| catalog.require_trust(&link.function))?;
+        let mut untried = self.compile(catalog, &links)?.stages;
         Err(self.suspend(move |prepared| {
             if let Some((module, parameters)) = untried.pop() {
                 module.check_parameters(&parameters).map_err(refused)?;
@@ -124,24 +99,29 @@ impl<M: Medium> Task<'_, '_, M> {
 
     /// The functions of a chain, if the sender may run them. A withdrawn vendor's codec still
     /// decodes, or the data would be lost.
-    pub(super) fn runnable(&mut self, links: &[Link], only_decodes: bool) -> Result<Runnable> {
+    pub(super) fn runnable(
+        &mut self,
+        catalog: &mut Catalog<'_, '_>,
+        links: &[Link],
+        only_decodes: bool,
+    ) -> Result<Runnable> {
         self.rights.require(Permissions::FUN_EXE)?;
         if !only_decodes {
-            links.iter().try_for_each(|link| self.catalog.require_trust(&link.function))?;
+            links.iter().try_for_each(|link| catalog.require_trust(&link.function))?;
         }
-        self.compile(links)
+        self.compile(catalog, links)
     }
 
-    fn compile(&mut self, links: &[Link]) -> Result<Runnable> {
+    fn compile(&mut self, catalog: &mut Catalog<'_, '_>, links: &[Link]) -> Result<Runnable> {
         let mut runnable = Runnable::default();
         for link in links {
-            runnable.stages.push((self.module(&link.function)?, link.parameters.clone()));
+            runnable.stages.push((self.module(catalog, &link.function)?, link.parameters.clone()));
             runnable.ids.push(link.function.id);
         }
         Ok(runnable)
     }
 
-    fn module(&mut self, function: &Object) -> Result<Module> {
+    fn module(&mut self, catalog: &mut Catalog<'_, '_>, function: &Object) -> Result<Module> {
         let instance = (function.id, function.header.incarnation);
         let (kept, limit) = (&mut self.functions.modules, self.functions.allowance.modules);
         let own = self.prepared.modules.iter().find(|known| known.0 == instance).cloned();
@@ -155,7 +135,7 @@ impl<M: Medium> Task<'_, '_, M> {
 
         ensure(function.header.length <= MAX_FUNCTION, Cause::DamagedMetadata)?;
         let mut file = vec![0; function.header.length as usize];
-        let read = self.catalog.store.read(function.data_at(0), 1, &mut file);
+        let read = catalog.store.read(function.data_at(0), 1, &mut file);
         read.map_err(|error| crate::refusal::Refusal::from(error).about(function.id))?;
         let engine = self.functions.engine();
         Err(self.suspend(move |prepared| {

@@ -1,17 +1,15 @@
 //! Signed functions: storing them, binding them to objects, and running them.
 //!
 //! No function runs inside a transaction, or while the device is borrowed. A command that comes to
-//! a point where one is needed [suspends](Task::suspend): it leaves a closure that owns all of its
+//! a point where one is needed [suspends](Runner::suspend): it leaves a closure that owns all of its
 //! input, and is undone. The transport runs that closure whenever and wherever it likes. Then the
 //! command starts again, and finds the result in [`Prepared`]. A [`Watch`] tells whether the object
-//! changed meanwhile. This is the only part of the device that allocates.
+//! changed meanwhile.
 
-mod bindings;
 mod chunks;
 mod edit;
 mod library;
 mod reading;
-mod watches;
 
 use alloc::boxed::Box;
 use alloc::string::{String, ToString};
@@ -20,15 +18,15 @@ use alloc::vec::Vec;
 
 use osd_protocol::{Cause, ObjectId, Sense};
 use osd_runtime::{Engine, Fault, Interpreter, Limits, Module};
-use osd_store::Medium;
 
-pub use self::bindings::Chain;
-pub use self::edit::{Change, Encoded};
+pub use self::chunks::chunk_from;
+pub use self::edit::{Change, Encoded, apply_edit, store_chunks};
 use self::reading::{Cursor, Reading};
-pub use self::watches::{Watch, Watches};
-use crate::limits::CURSOR_LIFETIME_MS;
+use crate::catalog::Catalog;
+use crate::limits::{CURSOR_LIFETIME_MS, TransferLimits};
 use crate::refusal::Refusal;
-use crate::task::Task;
+use crate::security::Rights;
+use crate::shared::{Watch, Writer};
 
 /// What the device spends on functions, beyond the limits that its engine sets for each.
 #[derive(Clone, Copy, Debug)]
@@ -73,9 +71,28 @@ impl Functions {
             .retain(|cursor| cursor.is_usable() && now.abs_diff(cursor.used) <= CURSOR_LIFETIME_MS);
     }
 
+    /// What a long command on `id` takes along, because it cannot borrow these between its turns.
+    pub fn lend(&mut self, id: ObjectId) -> Self {
+        let cursors = self.cursors.extract_if(.., |cursor| cursor.id == id).collect();
+        let (engine, modules) = (self.engine.clone(), self.modules.clone());
+        Self { engine, allowance: self.allowance, modules, cursors }
+    }
+
+    pub fn take_back(&mut self, lent: Self) {
+        for cursor in lent.cursors {
+            remember(&mut self.cursors, cursor, self.allowance.cursors);
+        }
+    }
+
     fn engine(&mut self) -> Arc<dyn Engine> {
         self.engine.get_or_insert_with(|| Arc::new(Interpreter::new(Limits::DEFAULT))).clone()
     }
+}
+
+/// Tells of changes of an object from the last commit on.
+pub fn watch(catalog: &mut Catalog<'_, '_>, id: ObjectId) -> Watch {
+    let shared = catalog.store.shared();
+    shared.watches.watch(id, shared.writer == Some(Writer::Long))
 }
 
 /// Adds to a list in which the oldest entries give way.
@@ -92,6 +109,8 @@ pub struct Prepared {
     verified: bool,
     /// The functions that it binds accept their parameters.
     tried: bool,
+    /// While the command reads a view: a watch on its object that is as old as that.
+    pub since_view: Option<Watch>,
     /// The rest holds only while this is undisturbed.
     watch: Option<Watch>,
     edit: Option<Arc<Encoded>>,
@@ -134,7 +153,35 @@ impl Failure {
 /// One short step of work at each call. It returns whether there is more.
 pub type Work = Box<dyn FnMut(&mut Prepared) -> core::result::Result<bool, Failure> + Send>;
 
-impl<M: Medium> Task<'_, '_, M> {
+/// One attempt of a command's way to functions.
+pub struct Runner<'a> {
+    functions: &'a mut Functions,
+    prepared: &'a mut Prepared,
+    wanted: &'a mut Option<Work>,
+    rights: Rights,
+    limits: TransferLimits,
+    /// The changes of encoded data that it has come to.
+    edits: u64,
+}
+
+impl<'a> Runner<'a> {
+    /// If the command needs a function to run, it leaves that work in `wanted`.
+    #[inline]
+    pub fn new(
+        functions: &'a mut Functions,
+        prepared: &'a mut Prepared,
+        wanted: &'a mut Option<Work>,
+        rights: Rights,
+        limits: TransferLimits,
+    ) -> Self {
+        Self { functions, prepared, wanted, rights, limits, edits: 0 }
+    }
+
+    /// Tells of changes of the object since the moment that the command sees.
+    fn watch(&mut self, catalog: &mut Catalog<'_, '_>, id: ObjectId) -> Watch {
+        self.prepared.since_view.clone().unwrap_or_else(|| watch(catalog, id))
+    }
+
     /// Returns the refusal that unwinds the command, which no client gets to see.
     fn suspend(
         &mut self,

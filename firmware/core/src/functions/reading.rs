@@ -11,15 +11,13 @@ use osd_protocol::attribute::page;
 use osd_protocol::segments::Segments;
 use osd_protocol::{Cause, ObjectId, Writer};
 use osd_runtime::{Filters, MAX_SLICE};
-use osd_store::Medium;
 
-use super::bindings::Link;
-use super::chunks::{Chunk, Tally, Transcoder, paint};
+use super::chunks::{Chunk, Tally, Transcoder, chunk_from, paint, read_chunk};
 use super::library::Runnable;
-use super::{Failure, Watch, remember};
-use crate::catalog::Object;
+use super::{Failure, Runner, remember};
+use crate::catalog::{Catalog, Link, Object};
 use crate::refusal::{Result, ensure};
-use crate::task::Task;
+use crate::shared::Watch;
 
 /// What a byte of input counts as, so that a read pauses even if its filters use next to no fuel.
 const FUEL_PER_BYTE: u64 = 4;
@@ -31,7 +29,7 @@ enum Input {
 
 /// Filters in the middle of an object.
 pub struct Cursor {
-    id: ObjectId,
+    pub id: ObjectId,
     watch: Watch,
     /// When a command last read from it.
     pub used: u64,
@@ -126,20 +124,22 @@ impl Reading {
     }
 }
 
-impl<M: Medium> Task<'_, '_, M> {
+impl Runner<'_> {
     /// Reads encoded data. Returns why it is short, if it is.
     pub fn read_encoded(
         &mut self,
+        catalog: &mut Catalog<'_, '_>,
         object: &Object,
         segments: Segments<'_>,
         reply: &mut Writer<'_>,
     ) -> Result<Option<Cause>> {
         let Some((decoded, enough)) = &self.prepared.decoded else {
-            let codecs = self.catalog.links(object, page::CODECS)?;
-            let chain = self.runnable(&codecs, true)?;
+            let codecs = catalog.links(object, page::CODECS)?;
+            let chain = self.runnable(catalog, &codecs, true)?;
             let mut transcoder = Transcoder::new(chain, self.functions.allowance.fuel);
-            let ((mut chunks, enough), mut done) = (self.chunks_under(object, segments)?, 0);
-            self.prepared.watch = Some(self.catalog.watches.watch(object.id));
+            let ((mut chunks, enough), mut done) =
+                (self.chunks_under(catalog, object, segments)?, 0);
+            self.prepared.watch = Some(self.watch(catalog, object.id));
             return Err(self.suspend(move |prepared| {
                 let Some(chunk) = chunks.get_mut(done) else {
                     prepared.decoded = Some((core::mem::take(&mut chunks), enough));
@@ -173,6 +173,7 @@ impl<M: Medium> Task<'_, '_, M> {
     /// reply that is enough for.
     fn chunks_under(
         &mut self,
+        catalog: &mut Catalog<'_, '_>,
         object: &Object,
         segments: Segments<'_>,
     ) -> Result<(Vec<Chunk>, u64)> {
@@ -180,7 +181,7 @@ impl<M: Medium> Task<'_, '_, M> {
         'segments: for (at, wanted) in segments {
             let mut rest = at..at + wanted;
             while !rest.is_empty()
-                && let Some(stored) = self.catalog.chunk_from(object.data(), rest.start)?
+                && let Some(stored) = chunk_from(catalog, object.data(), rest.start)?
                 && stored.range.start < rest.end
             {
                 let end = stored.range.end;
@@ -189,7 +190,7 @@ impl<M: Medium> Task<'_, '_, M> {
                         enough += rest.start - at;
                         break 'segments;
                     }
-                    entry.insert(self.catalog.read_chunk(object.data(), stored)?);
+                    entry.insert(read_chunk(catalog, object.data(), stored)?);
                 }
                 rest.start = end;
             }
@@ -201,14 +202,15 @@ impl<M: Medium> Task<'_, '_, M> {
     /// Reads the output of filters. Returns why it is short, if it is.
     pub fn read_filtered(
         &mut self,
+        catalog: &mut Catalog<'_, '_>,
         object: &Object,
         filters: &[Link],
         segments: Segments<'_>,
         reply: &mut Writer<'_>,
     ) -> Result<Option<Cause>> {
-        let chain = self.runnable(filters, false)?;
-        let codecs = self.catalog.links(object, page::CODECS)?;
-        let codecs = self.runnable(&codecs, true)?;
+        let chain = self.runnable(catalog, filters, false)?;
+        let codecs = catalog.links(object, page::CODECS)?;
+        let codecs = self.runnable(catalog, &codecs, true)?;
         let start = segments.clone().next().map(|(offset, _)| offset);
         let mut reading = self.prepared.reading.take().unwrap_or_else(|| {
             let wanted = segments.map(|(at, length)| at..at + length).collect();
@@ -228,9 +230,11 @@ impl<M: Medium> Task<'_, '_, M> {
                     });
                 }
                 Some(cursor) if !spent => {
-                    self.read_ahead(object, cursor)?;
+                    // Even if this halts, what the filters have done so far is kept.
+                    let read = self.read_ahead(catalog, object, cursor);
                     self.prepared.watch = Some(cursor.watch.clone());
                     self.prepared.reading = Some(reading);
+                    read?;
                     return Err(self.suspend(|prepared| {
                         prepared.reading.as_mut().map_or(Ok(false), |reading| reading.step())
                     }));
@@ -241,13 +245,13 @@ impl<M: Medium> Task<'_, '_, M> {
                 None => break None,
                 Some(_) if spent => break Some(Cause::ReadUnfinished),
                 Some(next) => {
-                    let next = self.cursor_before(object, next.start, &chain, &codecs);
+                    let next = self.cursor_before(catalog, object, next.start, &chain, &codecs);
                     let passed = reading.cursor.replace(next);
-                    self.keep_cursor(passed);
+                    self.keep_cursor(catalog, passed);
                 }
             }
         };
-        self.keep_cursor(reading.cursor.take());
+        self.keep_cursor(catalog, reading.cursor.take());
         ensure(short != Some(Cause::StartBeyondEnd), Cause::StartBeyondEnd)?;
         reply.put(&reading.reply);
         Ok(short)
@@ -256,6 +260,7 @@ impl<M: Medium> Task<'_, '_, M> {
     /// The cursor that is nearest before `offset`, or a new one.
     fn cursor_before(
         &mut self,
+        catalog: &mut Catalog<'_, '_>,
         object: &Object,
         offset: u64,
         chain: &Runnable,
@@ -272,7 +277,7 @@ impl<M: Medium> Task<'_, '_, M> {
         }
         Cursor {
             id: object.id,
-            watch: self.catalog.watches.watch(object.id),
+            watch: self.watch(catalog, object.id),
             used: 0,
             chain: chain.clone(),
             filters: None,
@@ -286,14 +291,19 @@ impl<M: Medium> Task<'_, '_, M> {
         }
     }
 
-    fn keep_cursor(&mut self, cursor: Option<Cursor>) {
+    fn keep_cursor(&mut self, catalog: &mut Catalog<'_, '_>, cursor: Option<Cursor>) {
         if let Some(cursor) = cursor {
-            let (used, limit) = (self.now(), self.functions.allowance.cursors);
+            let (used, limit) = (catalog.now(), self.functions.allowance.cursors);
             remember(&mut self.functions.cursors, Cursor { used, ..cursor }, limit);
         }
     }
 
-    fn read_ahead(&mut self, object: &Object, cursor: &mut Cursor) -> Result<()> {
+    fn read_ahead(
+        &mut self,
+        catalog: &mut Catalog<'_, '_>,
+        object: &Object,
+        cursor: &mut Cursor,
+    ) -> Result<()> {
         let (fork, unread) = (object.data(), &mut cursor.unread);
         let mut room = if cursor.input.is_empty() {
             self.functions.allowance.read_ahead.max(1) as u64
@@ -302,20 +312,20 @@ impl<M: Medium> Task<'_, '_, M> {
         };
         while room > 0 && !unread.is_empty() {
             let next = match object.header.encoded {
-                true => self.catalog.chunk_from(fork, unread.start)?,
+                true => chunk_from(catalog, fork, unread.start)?,
                 false => None,
             };
             match next {
                 Some(stored) if stored.range.start <= unread.start => {
-                    (unread.start, room) =
-                        (stored.range.end, room.saturating_sub(stored.size().max(256)));
-                    cursor.input.push_back(Input::Encoded(self.catalog.read_chunk(fork, stored)?));
+                    let (end, size) = (stored.range.end, stored.size().max(256));
+                    cursor.input.push_back(Input::Encoded(read_chunk(catalog, fork, stored)?));
+                    (unread.start, room) = (end, room.saturating_sub(size));
                 }
                 _ => {
                     let end = next.map_or(unread.end, |stored| stored.range.start);
                     let mut bytes = vec![0; room.min(end - unread.start) as usize];
                     if !object.header.encoded {
-                        self.catalog.store.read(object.data_at(unread.start), 1, &mut bytes)?;
+                        catalog.store.read(object.data_at(unread.start), 1, &mut bytes)?;
                     }
                     (unread.start, room) =
                         (unread.start + bytes.len() as u64, room - bytes.len() as u64);

@@ -11,7 +11,6 @@ use osd_protocol::security::{
 };
 use osd_protocol::segments::Segments;
 use osd_protocol::{Cause, ObjectId, ObjectKind, vendor};
-use osd_store::Medium;
 
 use crate::catalog::Catalog;
 use crate::command::Command;
@@ -129,10 +128,10 @@ impl<'a> Demand<'a> {
         Self { bytes, ..self }
     }
 
-    pub fn lies_within<M: Medium>(
+    pub fn lies_within(
         self,
         allowed: RangeInclusive<u64>,
-        catalog: &mut Catalog<'_, M>,
+        catalog: &mut Catalog<'_, '_>,
     ) -> Result<bool> {
         let holds = |first, last| allowed.contains(&first) && allowed.contains(&last);
         let (base, mut segments) = match self.bytes {
@@ -179,7 +178,7 @@ fn own_work<'a>(command: &Command<'a>) -> Result<Demand<'a>> {
             object(May::WRITE).on(Bytes::Range(start..=last))
         }
         Insert | Punch => object(May::WRITE).on(Bytes::Range(start..=u64::MAX)),
-        Upload => object(May::WRITE).on(WHOLE),
+        Upload | Gather => object(May::WRITE).on(WHOLE),
         Create => object(May::CREATE),
         CreateAndWrite => object(May::CREATE | May::WRITE).on(Bytes::Segments(written(start)?)),
         CopyUserObjects => object(May::CREATE | May::WRITE).on(WHOLE),

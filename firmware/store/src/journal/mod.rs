@@ -91,7 +91,7 @@ impl<'m> Journal<'m> {
     }
 
     /// Writes the whole region once, so that appending never needs the host to allocate.
-    pub fn initialise(&mut self, medium: &mut impl Medium) -> Result<(), MediumError> {
+    pub fn initialise(&mut self, medium: &mut (impl Medium + ?Sized)) -> Result<(), MediumError> {
         self.buffer.fill(0);
         // A host caches a file in pieces as large as the writes, and goes through a whole piece for
         // each append to it.
@@ -123,6 +123,11 @@ impl<'m> Journal<'m> {
         self.committed
     }
 
+    /// Whether so little room is left that a checkpoint should be prepared.
+    pub fn is_nearly_full(&self) -> bool {
+        self.committed.offset > self.geometry.journal_size / 8 * 7
+    }
+
     /// Reads from the start, using the buffer: no entry may be open.
     pub fn reader(&mut self) -> Reader<'_> {
         Reader::new(self.geometry, self.seed, self.buffer)
@@ -134,7 +139,7 @@ impl<'m> Journal<'m> {
     }
 
     /// Adds to the open entry.
-    pub fn push(&mut self, medium: &mut impl Medium, change: &Change<'_>) -> Result<()> {
+    pub fn push(&mut self, medium: &mut (impl Medium + ?Sized), change: &Change<'_>) -> Result<()> {
         let longest = max_fragment(&self.geometry);
         if !self.overflowed && !self.encode(change) {
             self.close_fragment(PART);
@@ -154,7 +159,7 @@ impl<'m> Journal<'m> {
     }
 
     /// Writes the open entry, unflushed. Returns false if it does not fit the journal.
-    pub fn commit(&mut self, medium: &mut impl Medium) -> Result<bool> {
+    pub fn commit(&mut self, medium: &mut (impl Medium + ?Sized)) -> Result<bool> {
         self.close_fragment(COMMIT);
         self.write_fragments(medium)?;
         if !self.overflowed {
@@ -165,13 +170,13 @@ impl<'m> Journal<'m> {
 
     /// Drops the open entry.
     pub fn abandon(&mut self) {
-        self.appendable &= self.tail == self.committed;
+        self.appendable &= self.tail.offset == self.committed.offset;
         self.resume(self.committed);
     }
 
     /// Notes that a flush has just succeeded. A seal that fails costs only what it would have
     /// added, so the flush stands.
-    pub fn seal(&mut self, medium: &mut impl Medium) {
+    pub fn seal(&mut self, medium: &mut (impl Medium + ?Sized)) {
         let Mark { offset, chain } = self.committed;
         let fits = offset + SEAL as u64 <= self.geometry.journal_size;
         if self.appendable && fits && !medium.is_log() {
@@ -199,7 +204,7 @@ impl<'m> Journal<'m> {
         (self.fragment, self.filled) = (end, end + FRAGMENT_HEADER);
     }
 
-    fn write_fragments(&mut self, medium: &mut impl Medium) -> Result<()> {
+    fn write_fragments(&mut self, medium: &mut (impl Medium + ?Sized)) -> Result<()> {
         let (offset, length) = (self.tail.offset, self.fragment);
         (self.fragment, self.filled) = (0, FRAGMENT_HEADER);
         self.overflowed |= offset + (length + SEAL) as u64 > self.geometry.journal_size;

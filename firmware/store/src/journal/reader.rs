@@ -65,7 +65,7 @@ impl<'a> Reader<'a> {
         Self { position, geometry, seed, buffer, window: 0..0, met_damage: false }
     }
 
-    pub fn survey(&mut self, pages: &mut Pages<'_, impl Medium>) -> Result<Survey> {
+    pub fn survey(&mut self, pages: &mut Pages<'_, impl Medium + ?Sized>) -> Result<Survey> {
         let (mut end, mut sealed) = (self.position, self.position);
         while let Some(Fragment { kind, .. }) = self.next(pages)? {
             if kind != PART {
@@ -83,7 +83,10 @@ impl<'a> Reader<'a> {
     }
 
     /// The next fragment or seal, unless what comes next is not valid.
-    pub fn next(&mut self, pages: &mut Pages<'_, impl Medium>) -> Result<Option<Fragment<'_>>> {
+    pub fn next(
+        &mut self,
+        pages: &mut Pages<'_, impl Medium + ?Sized>,
+    ) -> Result<Option<Fragment<'_>>> {
         let Mark { offset, chain } = self.position;
         let Some(&header) = self.bytes(pages, offset, SEAL)?.first_chunk() else {
             return Ok(None);
@@ -111,7 +114,7 @@ impl<'a> Reader<'a> {
         Ok(Some(Fragment { kind, changes }))
     }
 
-    fn seal_follows(&mut self, pages: &mut Pages<'_, impl Medium>) -> Result<bool> {
+    fn seal_follows(&mut self, pages: &mut Pages<'_, impl Medium + ?Sized>) -> Result<bool> {
         let (mut offset, seed) = (self.position.offset, self.seed);
         loop {
             let (words, _) = self.bytes(pages, offset, SEAL)?.as_chunks::<4>();
@@ -130,7 +133,7 @@ impl<'a> Reader<'a> {
     /// The journal from `offset` on: at least `length` bytes, unless it ends or is damaged sooner.
     fn bytes(
         &mut self,
-        pages: &mut Pages<'_, impl Medium>,
+        pages: &mut Pages<'_, impl Medium + ?Sized>,
         offset: u64,
         length: usize,
     ) -> Result<&[u8]> {

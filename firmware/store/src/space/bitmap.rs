@@ -1,8 +1,8 @@
 //! A leaf of the space map: two bitmaps over the same blocks.
 //!
-//! `used` blocks hold something. `held` blocks do not, yet may not be handed out in this epoch:
-//! they are reserved, or they were released and the last checkpoint or the journal still needs
-//! them. The next checkpoint voids `held` without touching the page.
+//! `used` blocks hold something. `held` blocks do not, yet may not be handed out: they are reserved
+//! or lent, or they were released and the last checkpoint, the journal or a reader still needs
+//! them. A checkpoint voids `held` without touching the page, once no reader does.
 
 use core::ops::Range;
 

@@ -9,8 +9,9 @@ use zerocopy::little_endian::{U32, U64};
 use zerocopy::{FromBytes, Immutable, IntoBytes, KnownLayout, Unaligned};
 
 use super::bitmap::{self, Mark, Taken};
+use super::census::Census;
 use crate::Medium;
-use crate::error::{Error, Result, sound};
+use crate::error::{Error, Result};
 use crate::pages::{PAGE_HEADER, Pages, Pointer};
 
 /// A page of the map as its parent knows it. All zeros: never written, and wholly free.
@@ -41,15 +42,26 @@ pub struct Summary {
     spare: [u8; 2],
 }
 
+/// Gives the first run of blocks to keep that reaches into a range.
+type Spared<'a> = &'a dyn Fn(&Range<u64>) -> Option<Range<u64>>;
+
 const SUMMARY: usize = size_of::<Summary>();
 
 impl Summary {
-    /// Blocks held in an earlier epoch are free by now.
-    fn in_epoch(self, epoch: u64) -> Self {
-        if self.epoch == epoch || self.held == 0 {
+    /// Blocks that were held only before `epoch` are free by now.
+    fn held_since(self, epoch: u64) -> Self {
+        if self.epoch.get() >= epoch || self.held == 0 {
             return self;
         }
         Self { held: U64::ZERO, too_long: U32::ZERO, ..self }
+    }
+
+    pub(super) fn used(&self) -> u64 {
+        self.used.get()
+    }
+
+    pub(super) fn is_lost(&self) -> bool {
+        self.lost != 0
     }
 
     fn taken(&self) -> u64 {
@@ -73,7 +85,7 @@ pub fn map_shape(block_size: usize, blocks: u64) -> impl Iterator<Item = u64> {
     core::iter::successors(Some(bitmaps), above)
 }
 
-fn any_page(_: &[u8]) -> bool {
+pub(super) fn any_page(_: &[u8]) -> bool {
     true
 }
 
@@ -86,17 +98,20 @@ struct Level {
 
 /// A page of the map.
 #[derive(Clone, Copy)]
-struct Site {
-    level: usize,
+pub(super) struct Site {
+    pub level: usize,
     index: u64,
 }
 
 /// Block numbers in here count from the start of the data area.
-pub struct Map<'m, M> {
-    pub pages: Pages<'m, M>,
+pub struct Map<'m, M: ?Sized> {
     pub root: Summary,
+    /// Only pages of this epoch and later ones hold blocks.
+    pub held_since: u64,
+    pub census: Census,
     levels: heapless::Vec<Level, 10>,
     fanout: u64,
+    pub pages: Pages<'m, M>,
 }
 
 impl<'m, M: Medium> Map<'m, M> {
@@ -109,16 +124,19 @@ impl<'m, M: Medium> Map<'m, M> {
                 Level { first_block: next.first_block + 2 * count, span: next.span * fanout };
             core::mem::replace(&mut next, above)
         });
-        Self { pages, root: Summary::default(), levels: levels.collect(), fanout }
+        let (root, census) = Default::default();
+        Self { root, held_since: pages.epoch, census, levels: levels.collect(), fanout, pages }
     }
+}
 
+impl<M: Medium + ?Sized> Map<'_, M> {
     pub fn used(&self) -> u64 {
         self.root.used.get().min(self.pages.geometry.data_blocks)
     }
 
     pub fn held(&self) -> u64 {
         let unused = self.pages.geometry.data_blocks - self.used();
-        self.root.in_epoch(self.pages.epoch).held.get().min(unused)
+        self.root.held_since(self.held_since).held.get().min(unused)
     }
 
     /// The longest run that [`Self::find`] can look for.
@@ -127,6 +145,7 @@ impl<'m, M: Medium> Map<'m, M> {
     }
 
     pub fn mark(&mut self, blocks: Range<u64>, mark: Mark) -> Result<()> {
+        self.census.follow(&blocks, mark);
         self.at_root(|map, site, summary| map.mark_in(site, summary, &blocks, mark))
     }
 
@@ -142,26 +161,21 @@ impl<'m, M: Medium> Map<'m, M> {
         Ok(end.saturating_sub(blocks.start))
     }
 
-    /// Calls `each` with every run of used blocks, and checks the counts on the way.
-    pub fn verify(&mut self, each: &mut impl FnMut(Range<u64>)) -> Result<()> {
-        self.verify_in(self.root_site(), self.root, each)
+    /// Discards the blocks that are not used, in all bitmaps that may hold any. That also catches
+    /// what aborted transactions and power cuts have left behind.
+    pub fn discard_unused(&mut self, spared: Spared<'_>) -> Result<()> {
+        self.discard_in(self.root_site(), self.root, spared)
     }
 
-    /// Discards the blocks that are not used, in all bitmaps that changed in this epoch. That also
-    /// catches what aborted transactions and power cuts have left behind.
-    pub fn discard_unused(&mut self) -> Result<()> {
-        self.discard_in(self.root_site(), self.root)
-    }
-
-    fn discard_in(&mut self, site: Site, summary: Summary) -> Result<()> {
+    fn discard_in(&mut self, site: Site, summary: Summary, spared: Spared<'_>) -> Result<()> {
         let (blocks, geometry) = (self.blocks(site), self.pages.geometry);
-        if summary.epoch != self.pages.epoch {
+        if summary.epoch.get() < self.held_since {
             return Ok(());
         }
         if site.level > 0 {
             return self.children(site, &blocks).try_for_each(|child_site| {
                 let child = self.child(site, &summary, child_site)?;
-                self.discard_in(child_site, child)
+                self.discard_in(child_site, child, spared)
             });
         }
         let (count, mut end) = (blocks.end - blocks.start, 0);
@@ -170,16 +184,20 @@ impl<'m, M: Medium> Map<'m, M> {
             let bits = Taken::new(self.pages.get(self.pointer(site, &summary), any_page)?, false);
             let start = bits.next(end..count, false);
             end = bits.next(start..count, true);
-            self.pages.medium.discard(offset(start)..offset(end))?;
+            let kept = spared(&(blocks.start + start..blocks.start + end));
+            let bit = |block: u64| block.saturating_sub(blocks.start).max(start);
+            let last = kept.as_ref().map_or(end, |kept| bit(kept.start));
+            end = kept.map_or(end, |kept| bit(kept.end));
+            self.pages.medium.discard(offset(start)..offset(last))?;
         }
         Ok(())
     }
 
-    fn root_site(&self) -> Site {
+    pub(super) fn root_site(&self) -> Site {
         Site { level: self.levels.len() - 1, index: 0 }
     }
 
-    fn blocks(&self, site: Site) -> Range<u64> {
+    pub(super) fn blocks(&self, site: Site) -> Range<u64> {
         let (span, total) = (self.levels[site.level].span, self.pages.geometry.data_blocks);
         (site.index * span).min(total)..((site.index + 1) * span).min(total)
     }
@@ -190,14 +208,18 @@ impl<'m, M: Medium> Map<'m, M> {
         blocks.start.clamp(own.start, own.end)..blocks.end.clamp(own.start, own.end)
     }
 
-    fn children(&self, site: Site, blocks: &Range<u64>) -> impl Iterator<Item = Site> + use<M> {
+    pub(super) fn children(
+        &self,
+        site: Site,
+        blocks: &Range<u64>,
+    ) -> impl Iterator<Item = Site> + use<M> {
         let (level, blocks) = (site.level - 1, self.clip(site, blocks));
         let span = self.levels[level].span;
         let end = if blocks.is_empty() { 0 } else { blocks.end.div_ceil(span) };
         (blocks.start / span..end).map(move |index| Site { level, index })
     }
 
-    fn pointer(&self, site: Site, summary: &Summary) -> Pointer {
+    pub(super) fn pointer(&self, site: Site, summary: &Summary) -> Pointer {
         let block = self.levels[site.level].first_block + 2 * site.index;
         Pointer::new(block + u64::from(summary.place & 1), summary.epoch.get())
     }
@@ -207,38 +229,38 @@ impl<'m, M: Medium> Map<'m, M> {
         start..start + SUMMARY
     }
 
-    fn child(&mut self, site: Site, summary: &Summary, child: Site) -> Result<Summary> {
+    pub(super) fn child(&mut self, site: Site, summary: &Summary, child: Site) -> Result<Summary> {
         if summary.epoch == 0 {
             return Ok(Summary::default());
         }
-        let (slot, epoch) = (self.slot(child), self.pages.epoch);
+        let (slot, epoch) = (self.slot(child), self.held_since);
         let page = self.pages.get(self.pointer(site, summary), any_page)?;
         let child = Summary::read_from_bytes(&page[slot]).map_err(|_| Error::DamagedMetadata)?;
-        Ok(child.in_epoch(epoch))
+        Ok(child.held_since(epoch))
     }
 
     fn taken(&mut self, site: Site, summary: &Summary) -> Result<Taken<'_>> {
-        let with_held = summary.epoch == self.pages.epoch;
+        let with_held = summary.epoch.get() >= self.held_since;
         Ok(Taken::new(self.pages.get(self.pointer(site, summary), any_page)?, with_held))
     }
 
-    /// The page, moved into the present epoch if need be.
-    fn modify(&mut self, site: Site, summary: &mut Summary) -> Result<&mut [u8]> {
+    /// Moves the page into the present epoch, if need be.
+    fn own(&mut self, site: Site, summary: &mut Summary) -> Result<Pointer> {
         let old = self.pointer(site, summary);
         if old.epoch() == self.pages.epoch {
-            return self.pages.modify(old, any_page);
+            return Ok(old);
         }
         *summary =
             Summary { epoch: self.pages.epoch.into(), place: !summary.place & 1, ..*summary };
-        let block = self.pointer(site, summary).block();
+        let new = self.pointer(site, summary);
         if old.epoch() == 0 {
-            return self.pages.create(block);
+            return self.pages.create(new).map(|_| new);
         }
-        let page = self.pages.relocate(old, any_page, block)?;
-        if site.level == 0 {
+        let page = self.pages.relocate(old, any_page, new)?;
+        if site.level == 0 && old.epoch() < self.held_since {
             bitmap::clear_held(page);
         }
-        Ok(page)
+        Ok(new)
     }
 
     /// Whether the page can be used. One that cannot be read is given up.
@@ -260,7 +282,7 @@ impl<'m, M: Medium> Map<'m, M> {
         &mut self,
         work: impl FnOnce(&mut Self, Site, &mut Summary) -> Result<T>,
     ) -> Result<T> {
-        let mut root = self.root.in_epoch(self.pages.epoch);
+        let mut root = self.root.held_since(self.held_since);
         let result = work(self, self.root_site(), &mut root);
         self.root = root;
         result
@@ -278,8 +300,8 @@ impl<'m, M: Medium> Map<'m, M> {
         let mut now = was;
         let result = work(self, &mut now)?;
         if now != was {
-            let slot = self.slot(child);
-            self.modify(site, summary)?[slot].copy_from_slice(now.as_bytes());
+            let (at, page) = (self.slot(child).start, self.own(site, summary)?);
+            self.pages.patch(page, any_page, |_| (at, zerocopy::transmute!(now)))?;
             let growth = |was: U64, now: U64| now.get().wrapping_sub(was.get());
             summary.add(growth(was.used, now.used), growth(was.held, now.held));
         }
@@ -306,7 +328,8 @@ impl<'m, M: Medium> Map<'m, M> {
         }
         let (first, blocks) = (self.blocks(site).start, self.clip(site, blocks));
         let bits = blocks.start - first..blocks.end - first;
-        let delta = bitmap::mark(self.modify(site, summary)?, bits, mark);
+        let page = self.own(site, summary)?;
+        let delta = bitmap::mark(self.pages.modify(page, any_page)?, bits, mark);
         delta.map(|delta| summary.add(delta.used, delta.held)).ok_or(Error::DamagedMetadata)
     }
 
@@ -367,32 +390,5 @@ impl<'m, M: Medium> Map<'m, M> {
             }
         }
         Ok(None)
-    }
-
-    fn verify_in(
-        &mut self,
-        site: Site,
-        summary: Summary,
-        each: &mut impl FnMut(Range<u64>),
-    ) -> Result<()> {
-        sound(summary.lost == 0)?;
-        let (blocks, mut used) = (self.blocks(site), 0);
-        if summary.epoch != 0 && site.level > 0 {
-            for child_site in self.children(site, &blocks) {
-                let child = self.child(site, &summary, child_site)?;
-                self.verify_in(child_site, child, each)?;
-                used += child.used.get();
-            }
-        } else if summary.epoch != 0 {
-            let bits = Taken::new(self.pages.get(self.pointer(site, &summary), any_page)?, false);
-            let (count, mut end) = (blocks.end - blocks.start, 0);
-            while end < count {
-                let start = bits.next(end..count, true);
-                end = bits.next(start..count, false);
-                each(blocks.start + start..blocks.start + end);
-                used += end - start;
-            }
-        }
-        sound(summary.used == used)
     }
 }

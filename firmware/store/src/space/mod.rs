@@ -2,23 +2,29 @@
 //! for one stream of writes, so that concurrent streams do not interleave.
 //!
 //! Reservations are soft. They live in memory only, count as free space, and are taken back when
-//! nothing else is left.
+//! nothing else is left. A *loan* is a run that was cut from one so that data can be written to it
+//! ahead of its transaction. Until then it is only held, so a crash leaves nothing to free.
 
 mod bitmap;
+mod census;
 mod map;
+mod reservations;
+mod tally;
 
 use core::ops::Range;
 
-use zerocopy::native_endian::U64;
-use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligned};
+use zerocopy::FromZeros;
 
 use self::bitmap::Mark;
+use self::census::Census;
 use self::map::Map;
 pub use self::map::{Summary, map_shape};
+use self::reservations::{Reservation, Table};
+pub use self::tally::Tally;
 use crate::Medium;
 use crate::error::{Error, Result};
 use crate::geometry::Geometry;
-use crate::pages::{Pages, carve};
+use crate::pages::Pages;
 
 /// Nodes and shared data fill the lowest holes, taking up to this many blocks of one at a time.
 const HOLE_FILL: u64 = 256;
@@ -44,40 +50,29 @@ pub enum Stream {
     },
 }
 
-/// Block numbers in here count from the start of the data area.
-#[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
-#[repr(C)]
-struct Reservation {
-    owner: U64,
-    next: U64,
-    end: U64,
-    last_use: U64,
+/// What an undo returns to, beside the pages and the table.
+#[derive(Clone, Copy, Default)]
+pub struct Saved {
+    root: Summary,
+    census: Census,
+    reserved: u64,
+    births: usize,
 }
 
-impl Reservation {
-    fn blocks(&self) -> Range<u64> {
-        self.next.get()..self.end.get()
-    }
-
-    fn length(&self) -> u64 {
-        self.end.get() - self.next.get()
-    }
-}
-
-pub struct Space<'m, M> {
-    pub map: Map<'m, M>,
+pub struct Space<'m, M: ?Sized> {
     /// Allocation fails rather than leave fewer blocks available than this.
     pub floor: u64,
-    reservations: &'m mut [Reservation],
+    reservations: Table<'m>,
     reserved: u64,
     clock: u64,
     #[cfg(feature = "sabotage")]
     pub bug: Option<crate::Bug>,
+    pub map: Map<'m, M>,
 }
 
 impl<'m, M: Medium> Space<'m, M> {
     pub fn new(medium: M, geometry: Geometry, salt: u64, memory: &'m mut [u8]) -> Self {
-        let (reservations, memory) = carve(memory, (memory.len() >> 13).clamp(16, 1024));
+        let (reservations, memory) = Table::new(memory);
         Self {
             map: Map::new(Pages::new(medium, geometry, salt, memory)),
             floor: 0,
@@ -88,12 +83,41 @@ impl<'m, M: Medium> Space<'m, M> {
             bug: None,
         }
     }
+}
 
-    /// Returns to the state of a checkpoint.
-    pub fn reset(&mut self, root: Summary, epoch: u64) {
-        self.map.pages.reset(epoch);
-        self.reservations.zero();
-        (self.map.root, self.reserved, self.floor) = (root, 0, 0);
+impl<M: Medium + ?Sized> Space<'_, M> {
+    /// Returns to the map of the last checkpoint, without reservations. Loans are then due to be
+    /// [held again](Self::hold_again).
+    pub fn reset(&mut self, root: Summary) {
+        let pages = &mut self.map.pages;
+        pages.forget_since(pages.epoch);
+        pages.births = 0;
+        self.reservations.undo();
+        self.reservations.clear(self.reservations.reservations(), |_| true);
+        (self.map.root, self.map.census) = (root, Census::default());
+        (self.reserved, self.floor) = (0, 0);
+    }
+
+    #[inline]
+    pub fn save(&mut self) -> Saved {
+        self.reservations.commit();
+        let Map { root, census, ref pages, .. } = self.map;
+        Saved { root, census, reserved: self.reserved, births: pages.births }
+    }
+
+    #[inline]
+    pub fn commit(&mut self) {
+        self.map.pages.drop_notes();
+        self.reservations.commit();
+    }
+
+    /// Returns false if only the last checkpoint can be returned to.
+    #[must_use]
+    pub fn undo(&mut self, saved: Saved) -> bool {
+        self.reservations.undo();
+        (self.map.root, self.map.census) = (saved.root, saved.census);
+        (self.reserved, self.map.pages.births) = (saved.reserved, saved.births);
+        self.map.pages.undo()
     }
 
     pub fn geometry(&self) -> &Geometry {
@@ -102,16 +126,75 @@ impl<'m, M: Medium> Space<'m, M> {
 
     /// The blocks that can be handed out now.
     pub fn available(&self) -> u64 {
-        self.geometry().data_blocks - self.map.used() - self.released()
+        let unreserved = self.map.held().saturating_sub(self.reserved);
+        self.geometry().data_blocks - self.map.used() - unreserved
     }
 
-    /// The blocks that the next checkpoint makes available.
+    /// The blocks that a checkpoint makes available.
     pub fn released(&self) -> u64 {
-        self.map.held().saturating_sub(self.reserved)
+        self.map.held().saturating_sub(self.reserved + self.lent())
+    }
+
+    pub fn lent(&self) -> u64 {
+        self.reservations[self.reservations.loans()].iter().map(Reservation::length).sum()
     }
 
     /// Takes at least one and at most `limit` blocks, for a write that needs `needed` in all.
     pub fn allocate(&mut self, stream: Stream, needed: u64, limit: u64) -> Result<Range<u64>> {
+        let blocks = self.cut(stream, needed, limit)?;
+        self.put_to_use(blocks)
+    }
+
+    /// Sets `count` blocks aside, and returns the number of that loan. Gives nothing if the table
+    /// has no room for their runs.
+    pub fn lend(&mut self, mut stream: Stream, mut count: u64) -> Result<Option<u64>> {
+        self.clock += 1;
+        let (loan, mut slots) = (self.clock, self.reservations.loans());
+        while count > 0 {
+            let Some(slot) = slots.find(|slot| self.reservations[*slot].owner == 0) else {
+                self.end_loan(loan);
+                return Ok(None);
+            };
+            // The object's last blocks may be on loan too, and so not in the tree.
+            if let Stream::Object { owner, goal, .. } = &mut stream
+                && let Some(own) = self.slot_of(*owner)
+            {
+                *goal = Some(self.reservations[own].end.get() + self.geometry().data_start);
+            }
+            let Range { start, end } = self.cut(stream, count, count)?;
+            let run = self.reservations.edit(slot);
+            (run.owner, run.next, run.end) = (loan.into(), start.into(), end.into());
+            count -= end - start;
+        }
+        Ok(Some(loan))
+    }
+
+    /// What is left of a loan, in order.
+    pub fn loan_runs(&self, loan: u64) -> impl Iterator<Item = Range<u64>> {
+        let start = self.geometry().data_start;
+        let runs = self.reservations[self.reservations.loans()].iter();
+        runs.filter(move |run| run.owner == loan && run.length() > 0)
+            .map(move |run| start + run.next.get()..start + run.end.get())
+    }
+
+    /// Takes at least one and at most `limit` blocks off the front of a loan. Unless they are to be
+    /// `used`, they count as released.
+    pub fn draw(&mut self, loan: u64, limit: u64, used: bool) -> Result<Range<u64>> {
+        let has_blocks = |run: &Reservation| run.owner == loan && run.length() > 0;
+        let slot = self.reservations.loans().find(|slot| has_blocks(&self.reservations[*slot]));
+        let run = self.reservations.edit(slot.ok_or(Error::OutOfRange)?);
+        let blocks = run.next.get()..run.next.get() + run.length().min(limit);
+        run.next.set(blocks.end);
+        if used { self.put_to_use(blocks) } else { Ok(blocks) }
+    }
+
+    /// What is left of the loan counts as released.
+    pub fn end_loan(&mut self, loan: u64) {
+        self.reservations.clear(self.reservations.loans(), |run| run.owner == loan);
+    }
+
+    /// Takes blocks out of a stream's reservation. They are still held.
+    fn cut(&mut self, stream: Stream, needed: u64, limit: u64) -> Result<Range<u64>> {
         if self.available() < self.floor + needed {
             return Err(Error::Full);
         }
@@ -119,14 +202,18 @@ impl<'m, M: Medium> Space<'m, M> {
         if self.reservations[slot].length() == 0 {
             self.refill(slot, stream, needed)?;
         }
-        let reservation = &mut self.reservations[slot];
+        let reservation = self.reservations.edit(slot);
         let (first, count) = (reservation.next.get(), reservation.length().min(needed).min(limit));
         self.clock += 1;
         (reservation.next, reservation.last_use) = ((first + count).into(), self.clock.into());
         self.reserved -= count;
-        self.map.mark(first..first + count, Mark::Use)?;
-        let first = first + self.geometry().data_start;
         Ok(first..first + count)
+    }
+
+    fn put_to_use(&mut self, blocks: Range<u64>) -> Result<Range<u64>> {
+        self.map.mark(blocks.clone(), Mark::Use)?;
+        let start = self.geometry().data_start;
+        Ok(start + blocks.start..start + blocks.end)
     }
 
     /// Takes the very blocks that a journal entry names.
@@ -134,14 +221,19 @@ impl<'m, M: Medium> Space<'m, M> {
         self.mark(blocks, Mark::Use)
     }
 
-    /// Gives blocks up. They become available with the next checkpoint.
+    /// Gives blocks up. They become available with a later checkpoint.
     pub fn release(&mut self, blocks: Range<u64>) -> Result<()> {
         self.mark(blocks.clone(), Mark::Release)?;
         #[cfg(feature = "sabotage")]
-        if self.bug == Some(crate::Bug::ReuseBeforeCheckpoint) {
+        // Nodes go singly. An undo needs those, so that would show without a power cut.
+        if self.bug == Some(crate::Bug::ReuseBeforeCheckpoint) && blocks.end - blocks.start > 1 {
             self.mark(blocks, Mark::Unreserve)?;
         }
         Ok(())
+    }
+
+    pub fn has_reservation(&self, owner: u64) -> bool {
+        self.slot_of(owner).is_some()
     }
 
     /// Frees what is left of an object's reservation.
@@ -149,13 +241,29 @@ impl<'m, M: Medium> Space<'m, M> {
         self.slot_of(owner).map_or(Ok(()), |slot| self.unreserve(slot))
     }
 
-    /// Enters the next epoch, once a checkpoint is durable.
-    pub fn next_epoch(&mut self) -> Result<()> {
-        self.map.pages.epoch += 1;
-        self.map.pages.births = 0;
+    /// Makes the released blocks available, once a checkpoint is durable and its epoch entered.
+    pub fn free_released(&mut self) -> Result<()> {
+        self.map.held_since = self.map.pages.epoch;
         // Lower holes have opened, so those who fill holes start afresh.
-        self.reservations[..FIRST_OBJECT].zero();
-        self.reserved = self.reservations.iter().map(Reservation::length).sum();
+        self.reservations.clear(0..FIRST_OBJECT, |_| true);
+        let reservations = &self.reservations[self.reservations.reservations()];
+        self.reserved = reservations.iter().map(Reservation::length).sum();
+        self.hold_again()
+    }
+
+    /// Tells the medium of the blocks that are neither used nor on loan.
+    pub fn discard_unused(&mut self) -> Result<()> {
+        let loans = &self.reservations[self.reservations.loans()];
+        let first_lent = |blocks: &Range<u64>| {
+            let lent = loans.iter().map(Reservation::blocks);
+            lent.filter(|it| it.start.max(blocks.start) < it.end.min(blocks.end))
+                .min_by_key(|it| it.start)
+        };
+        self.map.discard_unused(&first_lent)
+    }
+
+    /// Marks all reservations and loans in the map.
+    pub fn hold_again(&mut self) -> Result<()> {
         let open = self.reservations.iter().filter(|reservation| reservation.length() > 0);
         open.map(Reservation::blocks).try_for_each(|blocks| self.map.mark(blocks, Mark::Reserve))
     }
@@ -170,7 +278,8 @@ impl<'m, M: Medium> Space<'m, M> {
     }
 
     fn slot_of(&self, owner: u64) -> Option<usize> {
-        (FIRST_OBJECT..self.reservations.len()).find(|slot| self.reservations[*slot].owner == owner)
+        let objects = &self.reservations[FIRST_OBJECT..self.reservations.reservations().end];
+        objects.iter().position(|slot| slot.owner == owner).map(|index| FIRST_OBJECT + index)
     }
 
     fn slot_for(&mut self, stream: Stream) -> Result<usize> {
@@ -182,18 +291,18 @@ impl<'m, M: Medium> Space<'m, M> {
         if let Some(slot) = self.slot_of(owner) {
             return Ok(slot);
         }
-        let slots = FIRST_OBJECT..self.reservations.len();
+        let slots = FIRST_OBJECT..self.reservations.reservations().end;
         let spent = slots.clone().find(|slot| self.reservations[*slot].length() == 0);
         let stalest = || slots.min_by_key(|slot| self.reservations[*slot].last_use.get());
         let slot = spent.or_else(stalest).unwrap_or(FIRST_OBJECT);
         self.unreserve(slot)?;
-        self.reservations[slot].owner.set(owner);
+        self.reservations.edit(slot).owner.set(owner);
         Ok(slot)
     }
 
     fn unreserve(&mut self, slot: usize) -> Result<()> {
         let reservation =
-            core::mem::replace(&mut self.reservations[slot], Reservation::new_zeroed());
+            core::mem::replace(self.reservations.edit(slot), Reservation::new_zeroed());
         self.reserved -= reservation.length();
         if reservation.length() == 0 {
             return Ok(());
@@ -219,7 +328,7 @@ impl<'m, M: Medium> Space<'m, M> {
         crate::error::sound(length > 0)?;
         self.map.mark(first..first + length, Mark::Reserve)?;
         self.reserved += length;
-        let reservation = &mut self.reservations[slot];
+        let reservation = self.reservations.edit(slot);
         (reservation.next, reservation.end) = (first.into(), (first + length).into());
         Ok(())
     }
@@ -234,8 +343,10 @@ impl<'m, M: Medium> Space<'m, M> {
                 }
                 length = length * 3 / 4;
             }
-            let slots =
-                (0..self.reservations.len()).map(|slot| (self.reservations[slot].length(), slot));
+            let slots = self
+                .reservations
+                .reservations()
+                .map(|slot| (self.reservations[slot].length(), slot));
             let (_, largest) = slots.max().filter(|(length, _)| *length > 0).ok_or(Error::Full)?;
             self.unreserve(largest)?;
         }

@@ -11,7 +11,7 @@ use crate::error::{Error, Result, sound};
 use crate::key::Key;
 use crate::pages::Pointer;
 
-impl<M: Medium> Tree<'_, M> {
+impl<M: Medium + ?Sized> Tree<'_, M> {
     /// The most blocks that one step of [`Self::reclaim`] allocates.
     pub const RECLAIM_BLOCKS: u64 = 2;
 

@@ -2,14 +2,14 @@
 
 use zerocopy::IntoBytes;
 
-use super::node::{self, MAX_LEVELS};
+use super::node::{self, MAX_LEVELS, Node};
 use super::{Link, Step, Tree, Usage};
 use crate::Medium;
 use crate::error::{Error, Result, sound};
 use crate::key::{Key, Position};
 use crate::scatter::{Stretch, Stretches};
 
-impl<M: Medium> Tree<'_, M> {
+impl<M: Medium + ?Sized> Tree<'_, M> {
     /// Adds an entry, or replaces the one at `key`, whose blocks are the caller's to release.
     pub fn put(&mut self, key: &Key, value: &[u8]) -> Result<()> {
         let block_size = self.block_size();
@@ -89,8 +89,11 @@ impl<M: Medium> Tree<'_, M> {
             self.roots.root = update(self.roots.root);
         } else {
             let Step { pointer, index, .. } = self.path[level + 1];
-            let mut parent = self.modify(pointer)?;
-            parent.set_link(index, update(parent.link(index)));
+            self.answered = None;
+            self.pages().patch(pointer, node::is_valid, |page| {
+                let parent = Node(page);
+                (parent.link_at(index), zerocopy::transmute!(update(parent.link(index))))
+            })?;
         }
         Ok(())
     }

@@ -18,6 +18,7 @@ use core::ops::Range;
 pub use self::link::{Link, Usage};
 pub use self::node::max_value;
 use self::node::{MAX_LEVELS, Node};
+pub use self::verify::Walk;
 use crate::Medium;
 use crate::error::{Error, Result, sound};
 use crate::geometry::Geometry;
@@ -55,7 +56,7 @@ struct Step {
 }
 
 /// What a checkpoint records of the tree.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 pub struct Roots {
     pub root: Link,
     pub level: u8,
@@ -64,9 +65,10 @@ pub struct Roots {
     pub garbage_bytes: u64,
 }
 
-pub struct Tree<'m, M> {
-    pub space: Space<'m, M>,
+pub struct Tree<'m, M: ?Sized> {
     pub roots: Roots,
+    /// The frozen tree that searches go through instead, if any.
+    sight: Option<Roots>,
     /// The last search, by level. Neighbouring operations reuse it instead of descending.
     path: [Step; MAX_LEVELS],
     path_valid: bool,
@@ -76,6 +78,7 @@ pub struct Tree<'m, M> {
     answered: Option<(Key, Entry)>,
     /// One block, for moving entries between nodes.
     scratch: &'m mut [u8],
+    pub space: Space<'m, M>,
 }
 
 impl<'m, M: Medium> Tree<'m, M> {
@@ -84,6 +87,7 @@ impl<'m, M: Medium> Tree<'m, M> {
         Self {
             space: Space::new(medium, geometry, salt, memory),
             roots: Roots::default(),
+            sight: None,
             path: Default::default(),
             path_valid: false,
             upper: None,
@@ -91,8 +95,24 @@ impl<'m, M: Medium> Tree<'m, M> {
             scratch,
         }
     }
+}
 
-    /// Returns to the state of a checkpoint.
+impl<'m, M: Medium + ?Sized> Tree<'m, M> {
+    /// Lets searches go through a frozen tree, or through the present one.
+    #[inline]
+    pub fn look_at(&mut self, sight: Option<Roots>) {
+        if sight != self.sight {
+            (self.sight, self.path_valid, self.answered) = (sight, false, None);
+        }
+    }
+
+    /// The tree that searches go through.
+    #[inline]
+    pub fn seen(&self) -> &Roots {
+        self.sight.as_ref().unwrap_or(&self.roots)
+    }
+
+    /// Returns to an earlier state.
     pub fn reset(&mut self, roots: Roots) {
         (self.roots, self.path_valid, self.answered) = (roots, false, None);
     }
@@ -189,7 +209,7 @@ impl<'m, M: Medium> Tree<'m, M> {
 
     fn usage_before(&mut self, key: &Key) -> Result<Usage> {
         self.seek(key)?;
-        (0..=self.roots.level).try_fold(Usage::default(), |sum, level| {
+        (0..=self.seen().level).try_fold(Usage::default(), |sum, level| {
             let Step { pointer, index, base } = self.path[usize::from(level)];
             let whole = if level == 0 { index + 1 } else { index };
             Ok(sum.plus(self.node(pointer, level)?.usage(0..whole, &base)?))
@@ -201,12 +221,13 @@ impl<'m, M: Medium> Tree<'m, M> {
         let same_leaf = self.path_valid
             && self.path[0].base < *key
             && self.upper.as_ref().is_none_or(|upper| key <= upper);
-        let top = if same_leaf { 0 } else { self.roots.level };
+        let Roots { root: Link { pointer, .. }, level, .. } = *self.seen();
+        let top = if same_leaf { 0 } else { level };
         self.path_valid = false;
         if !same_leaf {
             self.upper = None;
             let root = self.path.get_mut(usize::from(top)).ok_or(Error::DamagedMetadata)?;
-            *root = Step { pointer: self.roots.root.pointer, ..Step::default() };
+            *root = Step { pointer, ..Step::default() };
         }
         for level in (0..=top).rev() {
             let (below, here) = self.path.split_at_mut(level.into());
@@ -247,32 +268,39 @@ impl<'m, M: Medium> Tree<'m, M> {
     fn modify(&mut self, pointer: Pointer) -> Result<Node<&mut [u8]>> {
         self.answered = None;
         self.space.geometry().check_blocks(pointer.block(), 1)?;
+        sound(pointer.epoch() == self.pages().node_epoch)?;
         Ok(Node(self.pages().modify(pointer, node::is_valid)?))
     }
 
-    fn create(&mut self, level: u8) -> Result<Pointer> {
+    fn allocate_node(&mut self) -> Result<Pointer> {
         let block = self.space.allocate(Stream::Nodes, 1, 1)?.start;
-        Node(self.pages().create(block)?).set_level(level);
-        Ok(Pointer::new(block, self.pages().epoch))
+        Ok(Pointer::new(block, self.pages().node_epoch))
+    }
+
+    fn create(&mut self, level: u8) -> Result<Pointer> {
+        let pointer = self.allocate_node()?;
+        Node(self.pages().create(pointer)?).set_level(level);
+        Ok(pointer)
     }
 
     /// Makes a node changeable, by moving it unless it was born in this epoch.
     #[inline]
     fn own(&mut self, pointer: Pointer) -> Result<Pointer> {
-        if pointer.epoch() == self.pages().epoch { Ok(pointer) } else { self.relocate(pointer) }
+        let is_young = pointer.epoch() == self.pages().node_epoch;
+        if is_young { Ok(pointer) } else { self.relocate(pointer) }
     }
 
-    fn relocate(&mut self, pointer: Pointer) -> Result<Pointer> {
+    fn relocate(&mut self, old: Pointer) -> Result<Pointer> {
         self.answered = None;
-        self.space.geometry().check_blocks(pointer.block(), 1)?;
-        let block = self.space.allocate(Stream::Nodes, 1, 1)?.start;
-        self.pages().relocate(pointer, node::is_valid, block)?;
-        self.space.release(blocks_of(pointer))?;
-        Ok(Pointer::new(block, self.pages().epoch))
+        self.space.geometry().check_blocks(old.block(), 1)?;
+        let new = self.allocate_node()?;
+        self.pages().relocate(old, node::is_valid, new)?;
+        self.space.release(blocks_of(old))?;
+        Ok(new)
     }
 
     fn free(&mut self, pointer: Pointer) -> Result<()> {
-        self.pages().forget(pointer.block());
+        self.pages().retire(pointer)?;
         self.space.release(blocks_of(pointer))
     }
 
@@ -313,7 +341,7 @@ fn blocks_of(node: Pointer) -> Range<u64> {
 }
 
 #[inline]
-fn any_node<'a, M: Medium>(
+fn any_node<'a, M: Medium + ?Sized>(
     pages: &'a mut Pages<'_, M>,
     pointer: Pointer,
 ) -> Result<Node<&'a [u8]>> {
@@ -323,7 +351,7 @@ fn any_node<'a, M: Medium>(
 
 /// Levels fall by one with each link, so no damage can lead a descent in a circle.
 #[inline]
-fn read_node<'a, M: Medium>(
+fn read_node<'a, M: Medium + ?Sized>(
     pages: &'a mut Pages<'_, M>,
     pointer: Pointer,
     level: u8,

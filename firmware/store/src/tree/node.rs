@@ -221,7 +221,13 @@ impl<P: AsRef<[u8]>> Node<P> {
 
     #[inline]
     pub fn link(&self, index: usize) -> Link {
-        zerocopy::transmute!(field::<LINK>(&self.page()[self.end(index) - LINK..]))
+        zerocopy::transmute!(field::<LINK>(&self.page()[self.link_at(index)..]))
+    }
+
+    /// Where in the page a link lies.
+    #[inline]
+    pub fn link_at(&self, index: usize) -> usize {
+        self.end(index) - LINK
     }
 
     /// How many keys are less than `key`.

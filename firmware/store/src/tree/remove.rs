@@ -19,7 +19,7 @@ struct Site<'a> {
     base: &'a Key,
 }
 
-impl<M: Medium> Tree<'_, M> {
+impl<M: Medium + ?Sized> Tree<'_, M> {
     /// Removes the entries whose keys are in `start..end`, and releases their blocks.
     pub fn remove(&mut self, start: &Key, end: &Key) -> Result<()> {
         self.path_valid = false;

@@ -124,7 +124,7 @@ pub(crate) fn open(path: &Path, options: Options) -> Result<Box<dyn Slotted>> {
 #[cfg(feature = "image")]
 fn open_image(path: &Path, options: Options) -> Result<Box<dyn Slotted>> {
     let image = osd_image::Image::open(path, options.image).map_err(Error::Image)?;
-    Ok(Box::new(InProcess::new(image)))
+    InProcess::open(image)
 }
 
 #[cfg(not(feature = "image"))]

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Duration;
 
 use osd_image::Image;
+use osd_image::target::{Session, Target};
 use osd_initiator::protocol::cdb::{Action, Cdb};
 use osd_initiator::protocol::envelope;
 use osd_initiator::{Cause, ObjectId, Options, Osd, Paged, Request, Response, Result, Transport};
@@ -33,7 +34,7 @@ pub struct Rig {
 }
 
 struct Wire {
-    image: Image,
+    session: Session,
     max_transfer: usize,
     bidirectional: bool,
     shared: Arc<Mutex<Shared>>,
@@ -50,7 +51,7 @@ impl Transport for Wire {
         shared.timeout = request.timeout;
         let mut run = |data_in: &mut [u8]| {
             let request = osd_image::Request::new(0, cdb, &data_out, data_in);
-            let completion = self.image.execute(request);
+            let completion = self.session.execute(request);
             Response::new(completion.data_in_len, completion.sense)
         };
         Ok(match &mut shared.tamper {
@@ -87,7 +88,8 @@ impl Rig {
         let (directory, path) = scratch();
         let image = Image::format(&path, Some(IMAGE_SIZE), false, Default::default()).unwrap();
         let shared = Arc::<Mutex<Shared>>::default();
-        let wire = Wire { image, max_transfer, bidirectional, shared: shared.clone() };
+        let session = Target::new(image, None).connect(0).unwrap();
+        let wire = Wire { session, max_transfer, bidirectional, shared: shared.clone() };
         let mut osd = Osd::new(wire, Options::default()).unwrap();
         osd.create_partition(P).unwrap();
         osd.create(ID).unwrap();
