@@ -2,6 +2,7 @@
 
 mod board;
 mod compatibility;
+mod concurrency;
 mod conformance;
 mod daemon;
 mod damage;
@@ -12,6 +13,7 @@ mod functions;
 mod fuzz;
 mod guest;
 mod input;
+mod interleavings;
 mod limits;
 mod manual;
 mod models;

@@ -9,10 +9,10 @@ use osd_tests::simulation::{
     Disk, Event, Rig, Scenario, Snapshot, Workload, assert_clean, cut_power_everywhere,
 };
 
-const SMALL_BLOCKS: Layout = Layout::new(1024, 64 << 10);
-const LARGE_BLOCKS: Layout = Layout::new(4096, 256 << 10);
+pub const SMALL_BLOCKS: Layout = Layout::new(1024, 64 << 10);
+pub const LARGE_BLOCKS: Layout = Layout::new(4096, 256 << 10);
 
-fn seeds(usual: Range<u64>) -> Range<u64> {
+pub fn seeds(usual: Range<u64>) -> Range<u64> {
     std::env::var("OSD_SEEDS").map_or(usual, |range| {
         let (start, end) = range.split_once("..").expect("OSD_SEEDS is FIRST..END");
         start.parse().unwrap()..end.parse().unwrap()

@@ -3,17 +3,22 @@
 mod disk;
 mod flash;
 pub mod forge;
+mod history;
+mod interleavings;
 mod model;
 mod power_cuts;
 mod rig;
+mod scheduler;
 mod snapshot;
 mod workload;
 
 pub use disk::{Disk, Event};
 pub use flash::{FlashScenario, Tally, cut_flash_everywhere, dump};
+pub use interleavings::interleave;
 pub use model::Model;
 pub use power_cuts::{Scenario, assert_clean, cut_power_everywhere, damage};
 pub use rig::Rig;
+pub use scheduler::Coverage;
 pub use snapshot::{Snapshot, entities};
 pub use workload::Workload;
 

@@ -176,12 +176,12 @@ impl Model {
         Ok(())
     }
 
-    pub(super) fn put(&mut self, id: ObjectId, bytes: &[u8]) -> Verdict {
+    /// Its version is above those that `read` has.
+    pub(super) fn put(&mut self, id: ObjectId, bytes: &[u8], read: &Self) -> Verdict {
         self.partitions.insert(id.partition);
         self.set_logical_length(id, bytes.len() as u64);
-        let data = self.data(id, 0);
-        let version = data.iter().map(|record| record.version).max().unwrap_or(0) + 1;
-        *data = records(bytes, bytes.len(), version).collect();
+        let version = read.clone().data(id, 0).iter().map(|it| it.version).max().unwrap_or(0) + 1;
+        *self.data(id, 0) = records(bytes, bytes.len(), version).collect();
         Ok(())
     }
 
@@ -214,13 +214,14 @@ impl Model {
         Ok(())
     }
 
-    pub(super) fn copy(&mut self, target: ObjectId, source: ObjectId) -> Verdict {
-        let length = self.length(source)?;
+    /// The source is as `read` has it.
+    pub(super) fn copy(&mut self, target: ObjectId, source: ObjectId, read: &Self) -> Verdict {
+        let (length, mut read) = (read.length(source)?, read.clone());
         self.create(target)?;
-        self.read(source, std::slice::from_ref(&(0..length)))?;
-        self.objects.insert(target, self.objects[&source].clone());
+        read.read(source, std::slice::from_ref(&(0..length)))?;
+        self.objects.insert(target, read.objects[&source].clone());
         let renewed = |record: &Record| Record { version: record.version.min(1), ..record.clone() };
-        *self.data(target, 0) = self.data(source, 0).iter().map(renewed).collect();
+        *self.data(target, 0) = read.data(source, 0).iter().map(renewed).collect();
         Ok(())
     }
 

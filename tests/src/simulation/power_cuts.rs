@@ -35,13 +35,17 @@ struct Step {
 }
 
 /// A disk whose events are played back one by one.
-struct Playback<'a> {
+pub(super) struct Playback<'a> {
     durable: Vec<u8>,
     unflushed: Vec<(usize, &'a [u8])>,
 }
 
 impl<'a> Playback<'a> {
-    fn play(&mut self, event: &'a Event) {
+    pub fn new(durable: Vec<u8>) -> Self {
+        Self { durable, unflushed: Vec::new() }
+    }
+
+    pub fn play(&mut self, event: &'a Event) {
         match event {
             Event::Write(offset, bytes) => self.unflushed.push((*offset, bytes)),
             Event::Flush => (self.durable, self.unflushed) = (self.killed(), Vec::new()),
@@ -58,7 +62,7 @@ impl<'a> Playback<'a> {
     }
 
     /// What a power cut may leave: unflushed writes in any order, each whole, lost or torn.
-    fn cut(&self, rng: &mut Rng) -> Vec<u8> {
+    pub fn cut(&self, rng: &mut Rng) -> Vec<u8> {
         let (mut disk, mut writes) = (self.durable.clone(), self.unflushed.clone());
         if rng.bool() {
             rng.shuffle(&mut writes);
@@ -81,7 +85,7 @@ impl<'a> Playback<'a> {
 }
 
 /// Mounts what a cut left, checks it, and returns it with the digest of its contents.
-fn recover(disk: &Disk) -> Result<(Osd, u64), String> {
+pub(super) fn recover(disk: &Disk) -> Result<(Osd, u64), String> {
     let mut osd =
         Rig::mount(disk.clone(), MIN_MEMORY).map_err(|error| format!("mount: {error}"))?.osd();
     let digest = Snapshot::of(&mut osd).map_err(|error| format!("read: {error}"))?.digest();
@@ -122,7 +126,7 @@ fn cut_recovery(image: Vec<u8>, rng: &mut Rng) -> Result<usize, String> {
     if let Some(damage) = damage(&mut osd)?.pop() {
         return Err(format!("check after a change: {damage}"));
     }
-    let (log, mut playback) = (disk.take_log(), Playback { durable: image, unflushed: Vec::new() });
+    let (log, mut playback) = (disk.take_log(), Playback::new(image));
     for (index, event) in log.iter().enumerate() {
         playback.play(event);
         let context = |problem| format!("second cut at event {index}: {problem}");
@@ -139,7 +143,7 @@ pub fn cut_power_everywhere(scenario: Scenario) -> Result<usize, String> {
     let disk = Disk::new(vec![0; scenario.size]);
     Rig::format(disk.clone(), scenario.layout);
     disk.take_log();
-    let mut playback = Playback { durable: disk.contents(), unflushed: Vec::new() };
+    let mut playback = Playback::new(disk.contents());
 
     let rig = Rig::mount_with(disk.clone(), scenario.memory, scenario.bug).unwrap();
     let (mut osd, mut workload) = (rig.osd(), Workload::new(scenario.seed));

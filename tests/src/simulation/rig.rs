@@ -18,9 +18,20 @@ use super::Disk;
 const MAX_TRANSFER: usize = 33 << 15;
 
 #[derive(Clone)]
-struct Simulated {
+pub(super) struct Simulated {
     clock: Arc<AtomicU64>,
     random: Arc<Mutex<fastrand::Rng>>,
+}
+
+impl Simulated {
+    pub fn new() -> Self {
+        let clock = Arc::new(AtomicU64::new(Rig::START));
+        Self { clock, random: Arc::new(fastrand::Rng::with_seed(1).into()) }
+    }
+
+    pub fn advance(&self, milliseconds: u64) {
+        self.clock.fetch_add(milliseconds, Ordering::Relaxed);
+    }
 }
 
 impl Platform for Simulated {
@@ -104,9 +115,7 @@ impl Rig {
         bug: Option<Bug>,
         attach: impl FnOnce(&mut [u8]) -> Result<AnyMedium<'_>, E>,
     ) -> Result<Self, E> {
-        let clock = Arc::new(AtomicU64::new(Self::START));
-        let surroundings =
-            Simulated { clock, random: Arc::new(fastrand::Rng::with_seed(1).into()) };
+        let surroundings = Simulated::new();
         let buffers = (vec![0xa5; memory + tables], vec![0; 3 * MAX_TRANSFER]);
         let firmware = Firmware::try_new(MutBorrow::new(buffers), |buffers| {
             let (store_memory, device_memory) = buffers.borrow_mut();
@@ -125,7 +134,7 @@ impl Rig {
 
     /// Lets time pass.
     pub fn advance(&self, milliseconds: u64) {
-        self.surroundings.clock.fetch_add(milliseconds, Ordering::Relaxed);
+        self.surroundings.advance(milliseconds);
     }
 
     /// Puts the clock anywhere.

@@ -2,6 +2,7 @@
 
 use std::fmt::Debug;
 use std::ops::Range;
+use std::panic::Location;
 
 use fastrand::Rng;
 use osd_initiator::{AttributeId, Batch, Cause, Form, ObjectId, Osd, Result, Riders};
@@ -11,11 +12,12 @@ use osd_protocol::attribute::page;
 use osd_protocol::record::{Condition, Records, Scope, Versioning};
 
 use super::Model;
+use super::history::{Call, Moment, Replay, Verdict};
 use super::snapshot::PAGE;
 
 /// Refusals that the model cannot foresee. They must change nothing.
-const CIRCUMSTANCES: [Cause; 4] =
-    [Cause::DeviceFull, Cause::HostFull, Cause::MediumFailed, Cause::ReadOnly];
+const CIRCUMSTANCES: [Cause; 5] =
+    [Cause::Aborted, Cause::DeviceFull, Cause::HostFull, Cause::MediumFailed, Cause::ReadOnly];
 
 enum Operation {
     Read(Records, Condition),
@@ -34,13 +36,31 @@ pub struct Workload {
     rng: Rng,
     seed: u64,
     steps: usize,
+    /// Whether other clients change the device too. The model then stays empty.
+    has_company: bool,
+    /// Its last call in company: the replay, whether it has two steps, and its answer.
+    last: Option<(Replay, bool, String)>,
 }
 
 impl Workload {
     /// A workload for an empty device.
     pub fn new(seed: u64) -> Self {
         let rng = Rng::with_seed(seed);
-        Self { model: Model::default(), accepted: 0, obstructed: 0, rng, seed, steps: 0 }
+        let (model, accepted, obstructed, steps, has_company, last) = Default::default();
+        Self { model, accepted, obstructed, rng, seed, steps, has_company, last }
+    }
+
+    /// One that checks no answers itself, but leaves each to [`Self::take_call`].
+    pub(super) fn among_others(seed: u64) -> Self {
+        Self { has_company: true, ..Self::new(seed) }
+    }
+
+    /// The last step, unless it was obstructed.
+    pub(super) fn take_call(&mut self, span: Range<Moment>, is_durable: bool) -> Option<Call> {
+        let ((replay, has_two_steps, answer), began, ended) =
+            (self.last.take()?, span.start, span.end);
+        let description = format!("workload {}, step {}: {answer:.80}", self.seed, self.steps);
+        Some(Call { began, ended, replay, has_two_steps, is_durable, description })
     }
 
     /// Runs one command and checks its answer. Returns whether all so far is now durable.
@@ -70,21 +90,46 @@ impl Workload {
         self.accepted > accepted
     }
 
-    fn compare<T: PartialEq + Debug>(
+    #[track_caller]
+    fn compare<T: PartialEq + Debug + Send + 'static>(
         &mut self,
         found: Result<T>,
-        expect: impl FnOnce(&mut Model) -> Result<T, Cause>,
+        expect: impl Fn(&mut Model) -> Result<T, Cause> + Send + 'static,
+    ) {
+        self.judge(found, false, move |model, _| expect(model));
+    }
+
+    /// `expect` also gets the model that a call with two steps has read in its first.
+    #[track_caller]
+    fn judge<T: PartialEq + Debug + Send + 'static>(
+        &mut self,
+        found: Result<T>,
+        has_two_steps: bool,
+        expect: impl Fn(&mut Model, &Model) -> Result<T, Cause> + Send + 'static,
     ) {
         let found = found.map_err(|error| error.cause().unwrap_or_else(|| panic!("{error}")));
-        if found.as_ref().is_err_and(|cause| CIRCUMSTANCES.contains(cause)) {
+        // Another client may remove what a put is under way for.
+        let is_overtaken = self.has_company && found == Err(Cause::NoSuchUpload);
+        if is_overtaken || found.as_ref().is_err_and(|cause| CIRCUMSTANCES.contains(cause)) {
             self.obstructed += 1;
             return;
         }
+        self.accepted += usize::from(found.is_ok());
+        if self.has_company {
+            let answer = format!("line {}: {found:?}", Location::caller().line());
+            let replay = move |model: &mut Model, read: &Model| match expect(model, read) {
+                expected if expected != found => Verdict::Impossible,
+                Ok(_) => Verdict::Done,
+                Err(_) => Verdict::Refused,
+            };
+            self.last = Some((Box::new(replay), has_two_steps, answer));
+            return;
+        }
         let mut changed = self.model.clone();
-        assert_eq!(found, expect(&mut changed), "seed {}, step {}", self.seed, self.steps);
+        let expected = expect(&mut changed, &self.model);
+        assert_eq!(found, expected, "seed {}, step {}", self.seed, self.steps);
         if found.is_ok() {
             self.model = changed;
-            self.accepted += 1;
         }
     }
 
@@ -99,13 +144,14 @@ impl Workload {
     /// Sizes on both sides of what fits in the tree, in a block, and in a piece.
     fn size(&mut self) -> u64 {
         match self.pick(&[8, 300, 3000, 20_000, 0]) {
-            0 => 1024 * self.rng.u64(1..=64),
+            0 => 1024 * self.rng.u64(1..=if self.has_company { 16 } else { 64 }),
             most => self.rng.u64(1..most),
         }
     }
 
     fn offset(&mut self, id: ObjectId) -> u64 {
-        let length = self.model.length(id).unwrap_or(0).min(60_000);
+        let guess = if self.has_company { self.rng.u64(..6000) } else { 0 };
+        let length = self.model.length(id).unwrap_or(guess).min(60_000);
         let anywhere = self.rng.u64(..=length + length / 8);
         self.pick(&[anywhere, anywhere, anywhere / 1024 * 1024, length])
     }
@@ -137,45 +183,48 @@ impl Workload {
     fn manage(&mut self, osd: &mut Osd) {
         let (id, force) = (self.object(), self.rng.u32(..3) == 0);
         match self.rng.u32(..24) {
-            0..2 => self.compare(osd.create_partition(id.partition).map(drop), |model| {
+            0..2 => self.compare(osd.create_partition(id.partition).map(drop), move |model| {
                 model.create_partition(id.partition)
             }),
             2 => {
                 let remove =
                     if force { Osd::force_remove_partition } else { Osd::remove_partition };
-                self.compare(remove(osd, id.partition), |model| {
+                self.compare(remove(osd, id.partition), move |model| {
                     model.remove_partition(id.partition, force)
                 })
             }
-            3..8 => self.compare(osd.create(id).map(drop), |model| model.create(id)),
-            8..10 => self.compare(osd.remove(id), |model| model.remove(id)),
+            3..8 => self.compare(osd.create(id).map(drop), move |model| model.create(id)),
+            8..10 => self.compare(osd.remove(id), move |model| model.remove(id)),
             10..12 => {
                 let source = self.object();
                 let copied = osd.copy(id, &[CopySource::with_attributes(source)]);
-                self.compare(copied.map(drop), |model| model.copy(id, source));
+                self.judge(copied.map(drop), true, move |model, read| model.copy(id, source, read));
             }
             12..14 => {
                 let (size, offset) = (self.size(), self.rng.u64(..100));
                 let (data, range) = (self.bytes(size), offset..offset + size);
-                self.compare(osd.create_and_write(id, offset, &data).map(drop), |model| {
-                    model.create(id).and_then(|()| model.write(id, &[range], &data))
+                self.compare(osd.create_and_write(id, offset, &data).map(drop), move |model| {
+                    model
+                        .create(id)
+                        .and_then(|()| model.write(id, std::slice::from_ref(&range), &data))
                 });
             }
             14..18 => {
                 let size = self.size() * self.rng.u64(..3);
                 let data = self.bytes(size);
                 let put = osd.put(id, &data[..], self.rng.bool().then_some(size));
-                self.compare(put.map(drop), |model| model.put(id, &data));
+                self.judge(put.map(drop), true, move |model, read| model.put(id, &data, read));
             }
             18 => {
                 let advised =
                     if force { osd.close_object(id) } else { osd.inform_size(id, self.size() * 8) };
-                self.compare(advised, |model| model.length(id).map(drop));
+                self.compare(advised, move |model| model.length(id).map(drop));
             }
+            19 => self.compare(osd.gather(id), move |model| model.length(id).map(drop)),
             _ => {
                 let (number, value) = self.attribute();
                 let set = osd.set_attribute(id, AttributeId::new(PAGE, number), &value);
-                self.compare(set, |model| model.set_attribute(id, number, &value));
+                self.compare(set, move |model| model.set_attribute(id, number, &value));
             }
         }
     }
@@ -189,24 +238,24 @@ impl Workload {
         let (id, number, flag) = (self.object(), self.rng.u32(1..3), self.rng.u32(..4) != 0);
         let collection = ObjectId::new(id.partition, 0x2_0000 + u64::from(number));
         match self.rng.u32(..16) {
-            0..3 => self.compare(osd.create_collection(collection).map(drop), |model| {
+            0..3 => self.compare(osd.create_collection(collection).map(drop), move |model| {
                 model.create_collection(collection)
             }),
             3 => {
                 let remove =
                     if flag { Osd::force_remove_collection } else { Osd::remove_collection };
-                self.compare(remove(osd, collection), |model| {
+                self.compare(remove(osd, collection), move |model| {
                     model.remove_collection(collection, flag)
                 })
             }
-            4 => self.compare(osd.remove_members(collection), |model| {
+            4 => self.compare(osd.remove_members(collection), move |model| {
                 model.member_ids(collection)?.into_iter().try_for_each(|id| model.remove(id))
             }),
             5..7 => {
                 let (number, value) = self.attribute();
                 let set = osd
                     .set_member_attributes(collection, &[(AttributeId::new(PAGE, number), &value)]);
-                self.compare(set, |model| {
+                self.compare(set, move |model| {
                     model
                         .member_ids(collection)?
                         .into_iter()
@@ -217,7 +266,7 @@ impl Workload {
                 let pointer = &collection.object.to_be_bytes()[..if flag { 8 } else { 0 }];
                 let set =
                     osd.set_attribute(id, AttributeId::new(page::COLLECTIONS, number), pointer);
-                self.compare(set, |model| model.set_membership(id, collection, flag));
+                self.compare(set, move |model| model.set_membership(id, collection, flag));
             }
         }
     }
@@ -225,7 +274,7 @@ impl Workload {
     fn write(&mut self, osd: &mut Osd, id: ObjectId) {
         let (ranges, form) = self.ranges(id);
         let data = self.bytes(ranges.iter().map(|range| range.end - range.start).sum());
-        self.compare(osd.write_ranges(id, &ranges, &data, form), |model| {
+        self.compare(osd.write_ranges(id, &ranges, &data, form), move |model| {
             model.write(id, &ranges, &data)
         });
     }
@@ -234,28 +283,31 @@ impl Workload {
         let id = self.object();
         let (offset, size) = (self.offset(id), self.size());
         let data = self.bytes(size);
-        match self.rng.u32(..20) {
+        match self.rng.u32(..if self.has_company { 28 } else { 20 }) {
             0..5 => self.write(osd, id),
             5..8 => {
                 // With an attribute riding on it: both happen, or neither.
                 let (number, value) = self.attribute();
                 let riders = Riders::new().set(AttributeId::new(PAGE, number), value.clone());
                 let appended = osd.with(riders, |osd| osd.append(id, &data));
-                self.compare(appended.map(|(address, _)| address), |model| {
+                self.compare(appended.map(|(address, _)| address), move |model| {
                     let end = model.length(id)?;
                     model.write(id, std::slice::from_ref(&(end..end + size)), &data)?;
                     model.set_attribute(id, number, &value).map(|()| end)
                 });
             }
-            8..11 => self
-                .compare(osd.insert(id, offset, &data), |model| model.splice(id, offset, 0, &data)),
-            11..14 => {
-                self.compare(osd.cut(id, offset, size), |model| model.splice(id, offset, size, &[]))
-            }
-            14 => self.compare(osd.clear(id, offset, size), |model| {
+            8..11 => self.compare(osd.insert(id, offset, &data), move |model| {
+                model.splice(id, offset, 0, &data)
+            }),
+            11..14 => self.compare(osd.cut(id, offset, size), move |model| {
+                model.splice(id, offset, size, &[])
+            }),
+            14 => self.compare(osd.clear(id, offset, size), move |model| {
                 model.clear(id, offset..offset + size)
             }),
-            15 => self.compare(osd.set_length(id, offset), |model| model.set_length(id, offset)),
+            15 => {
+                self.compare(osd.set_length(id, offset), move |model| model.set_length(id, offset))
+            }
             _ => {
                 let (ranges, form) = self.ranges(id);
                 let mut buffer = vec![
@@ -264,7 +316,7 @@ impl Workload {
                         as usize
                 ];
                 let read = osd.read_ranges(id, &ranges, &mut buffer, form);
-                self.compare(read.map(|length| buffer[..length].to_vec()), |model| {
+                self.compare(read.map(|length| buffer[..length].to_vec()), move |model| {
                     model.read(id, &ranges)
                 });
             }
@@ -316,7 +368,7 @@ impl Workload {
         let answers = osd
             .batch(container, &batch)
             .map(|answers| answers.into_iter().map(plain).collect::<Vec<_>>());
-        self.compare(answers, |model| {
+        self.compare(answers, move |model| {
             let run = |operation: &Operation| match operation {
                 Operation::Read(range, condition) => {
                     model.read_records(container, *range, *condition)
