@@ -18,8 +18,9 @@ use crate::mover::{self, Engines, Mover};
 use crate::unit::{Image, Inner};
 use crate::waker::Waker;
 
-/// How long others get the device to themselves between two turns, if any want it.
-const COURTESY: Duration = Duration::from_micros(200);
+/// Between two turns others get the device for at most so long, if they come back for it so soon.
+const COURTESY: Duration = Duration::from_micros(400);
+const SOON: Duration = Duration::from_micros(20);
 /// How often a wait looks whether it is still wanted.
 const GLANCE: Duration = Duration::from_millis(2);
 /// From this many runs on, a read is worth having them in flight together.
@@ -44,11 +45,18 @@ impl<'a> Visit<'a> {
     }
 
     fn pause(&mut self) {
-        let turns = self.inner.turns;
+        let (mut turns, started) = (self.inner.turns, Instant::now());
         MutexGuard::bump(&mut self.inner);
         // Otherwise a client with a deep queue would get one command in for each of our turns.
-        if self.inner.turns != turns {
-            MutexGuard::unlocked(&mut self.inner, || thread::sleep(COURTESY));
+        while std::mem::replace(&mut turns, self.inner.turns) != turns
+            && started.elapsed() < COURTESY
+        {
+            let left = Instant::now();
+            MutexGuard::unlocked(&mut self.inner, || {
+                while left.elapsed() < SOON {
+                    thread::yield_now();
+                }
+            });
         }
     }
 
