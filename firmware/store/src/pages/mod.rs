@@ -12,7 +12,7 @@ use zerocopy::{FromBytes, FromZeros, Immutable, IntoBytes, KnownLayout, Unaligne
 use zerocopy::{little_endian, native_endian};
 
 pub use self::undo::PATCH;
-use self::undo::{Undo, state};
+use self::undo::{Revert, Undo, state};
 use crate::Medium;
 use crate::error::{Error, Need, Result, or_damage, sound};
 use crate::geometry::Geometry;
@@ -168,6 +168,21 @@ impl<M: Medium + ?Sized> Pages<'_, M> {
         Ok(self.page(frame))
     }
 
+    /// As [`Self::modify`], for exactly the change that `revert` takes back at `at`. That spares
+    /// copying the page.
+    #[inline]
+    pub fn modify_revertibly(
+        &mut self,
+        pointer: Pointer,
+        validator: Validator,
+        (revert, at): (Revert, usize),
+    ) -> Result<&mut [u8]> {
+        let frame = self.fetch(pointer, validator)?;
+        self.keep_small(frame, at, Some(revert))?;
+        self.set_dirty(frame, true);
+        Ok(self.page(frame))
+    }
+
     /// Changes [`PATCH`] bytes of a page of the present epoch, which is cheaper to undo than any
     /// other change. `edit` says where and to what.
     #[inline]
@@ -179,7 +194,7 @@ impl<M: Medium + ?Sized> Pages<'_, M> {
     ) -> Result<()> {
         let frame = self.fetch(pointer, validator)?;
         let (at, bytes) = edit(self.page(frame));
-        self.keep_bytes(frame, at)?;
+        self.keep_small(frame, at, None)?;
         self.set_dirty(frame, true);
         self.page(frame)[at..at + PATCH].copy_from_slice(&bytes);
         Ok(())

@@ -1,7 +1,7 @@
 //! Undoing a transaction's changes of pages, from memory alone.
 //!
 //! A page that the transaction changes in place leaves a *note*: the few bytes that a patch
-//! replaced, or else a copy of the page in a spare frame. A page that it gives birth to is simply
+//! replaced, how to revert the change, or else a copy of the page in a spare frame. A page that it gives birth to is simply
 //! dropped. So an undo reads nothing, and cannot fail.
 
 use zerocopy::native_endian::{U16, U32, U64};
@@ -34,6 +34,10 @@ const BORN: u8 = 0;
 const COPIED: u8 = 1;
 const PATCHED: u8 = 2;
 const RETIRED: u8 = 3;
+const REVERTIBLE: u8 = 4;
+
+/// Takes back a change of a page, given where that was made.
+pub type Revert = fn(&mut [u8], usize);
 
 #[derive(Clone, Copy, FromBytes, IntoBytes, Immutable, KnownLayout, Unaligned)]
 #[repr(C)]
@@ -54,6 +58,8 @@ pub struct Undo<'m> {
     unnoted_from: u64,
     /// The last checkpoint is as good as the notes, so they may be given up.
     dispensable: bool,
+    /// There is only one kind of revertible change.
+    revert: Revert,
 }
 
 impl<'m> Undo<'m> {
@@ -64,7 +70,7 @@ impl<'m> Undo<'m> {
 
     pub fn new(memory: &'m mut [u8]) -> Self {
         let (notes, _) = carve(memory, memory.len() / size_of::<Note>());
-        Self { notes, count: 0, pinned: 0, unnoted_from: 0, dispensable: false }
+        Self { notes, count: 0, pinned: 0, unnoted_from: 0, dispensable: false, revert: |_, _| {} }
     }
 }
 
@@ -107,6 +113,8 @@ impl<M: Medium + ?Sized> Pages<'_, M> {
             let Some(frame) = self.find(block.get()).filter(|_| kind != RETIRED) else { continue };
             if kind == PATCHED {
                 self.page(frame)[usize::from(at.get())..][..PATCH].copy_from_slice(&bytes);
+            } else if kind == REVERTIBLE {
+                (self.undo.revert)(self.page(frame), at.get().into());
             }
             // The medium may have been given the changed page meanwhile.
             self.set_dirty(frame, true);
@@ -148,8 +156,14 @@ impl<M: Medium + ?Sized> Pages<'_, M> {
         if self.needs_note(frame) { self.copy_page(frame) } else { Ok(()) }
     }
 
+    /// Notes a change at `at`: a patch, unless it comes with a way to `revert` it.
     #[inline]
-    pub(super) fn keep_bytes(&mut self, frame: usize, at: usize) -> Result<()> {
+    pub(super) fn keep_small(
+        &mut self,
+        frame: usize,
+        at: usize,
+        revert: Option<Revert>,
+    ) -> Result<()> {
         if !self.needs_note(frame) {
             return Ok(());
         }
@@ -160,8 +174,12 @@ impl<M: Medium + ?Sized> Pages<'_, M> {
         if self.make_room_for_note((patches == 0).into())? {
             self.frames[frame].state += 1;
             let mut bytes = [0; PATCH];
-            bytes.copy_from_slice(&self.page(frame)[at..at + PATCH]);
-            let note = self.note(PATCHED, self.frames[frame].block.get());
+            match revert {
+                Some(revert) => self.undo.revert = revert,
+                None => bytes.copy_from_slice(&self.page(frame)[at..at + PATCH]),
+            }
+            let kind = if revert.is_some() { REVERTIBLE } else { PATCHED };
+            let note = self.note(kind, self.frames[frame].block.get());
             (note.at, note.bytes) = ((at as u16).into(), bytes);
         }
         Ok(())

@@ -20,7 +20,15 @@ impl<M: Medium + ?Sized> Tree<'_, M> {
         let replaces = leaf.key(index, &base) == *key;
         let old = leaf.usage(index..index + usize::from(replaces), &base)?;
         let new = Usage::of_entry(key, value, block_size)?;
+        let has_room = leaf.has_room(&base, key, value.len());
         self.own_path(new.minus(old))?;
+        if !replaces && has_room {
+            let (pointer, index) = (self.path[0].pointer, index + 1);
+            let remove = |page: &mut [u8], index| Node(page).remove(index..index + 1);
+            self.answered = None;
+            let page = self.pages().modify_revertibly(pointer, node::is_valid, (remove, index))?;
+            return sound(Node(page).insert(index, &base, key, [&[], value]));
+        }
         if !replaces {
             return self.insert_at(0, index + 1, key, value);
         }

@@ -204,6 +204,13 @@ impl<P: AsRef<[u8]>> Node<P> {
         self.filled_before(self.count())
     }
 
+    #[inline]
+    pub fn has_room(&self, base: &Key, key: &Key, value_length: usize) -> bool {
+        let in_leaf = SLOT + key_size(key, base) + value_length;
+        let needed = if self.level() == 0 { in_leaf } else { BRANCH_ENTRY };
+        self.filled() + needed <= capacity(self.page().len())
+    }
+
     /// How much the entries would fill in a node whose base is `other`, which comes before them.
     pub fn filled_under(&self, base: &Key, other: &Key) -> usize {
         let gains_names = self.level() == 0 && base.name != other.name;
@@ -301,8 +308,7 @@ impl Node<&mut [u8]> {
     #[must_use]
     pub fn insert(&mut self, index: usize, base: &Key, key: &Key, value: [&[u8]; 2]) -> bool {
         let (count, size) = (self.count(), key_size(key, base) + value[0].len() + value[1].len());
-        let needed = if self.level() == 0 { SLOT + size } else { BRANCH_ENTRY };
-        if self.filled() + needed > capacity(self.0.len()) {
+        if !self.has_room(base, key, value[0].len() + value[1].len()) {
             return false;
         }
         let (end, lowest) = (self.end(index), self.end(count));
