@@ -105,12 +105,12 @@ impl Job {
         let Window { start, len } = self.bytes;
         match self.direction {
             Direction::Fetch => disk.read(self.offset, &mut vec![0; len]),
-            // SAFETY: the job has the bytes to itself.
             Direction::Read => {
+                // SAFETY: the job has the bytes to itself.
                 read(disk, &self.chunk(), unsafe { slice::from_raw_parts_mut(start, len) })
             }
-            // SAFETY: nobody changes the bytes while the job lives.
             Direction::Write => {
+                // SAFETY: nobody changes the bytes while the job lives.
                 write(disk, &mut self.chunk(), unsafe { slice::from_raw_parts(start, len) })
             }
         }
@@ -125,10 +125,10 @@ impl Job {
     }
 
     fn chunk(&mut self) -> Chunk<'_> {
-        // SAFETY: the job has the checksums to itself.
         Chunk {
             offset: self.offset,
             bytes: 0..self.bytes.len,
+            // SAFETY: the job has the checksums to itself.
             checksums: unsafe { &mut *self.checksums },
         }
     }
