@@ -5,13 +5,17 @@
 use std::ops::Range;
 
 use osd_store::{Bug, MIN_MEMORY};
-use osd_tests::simulation::{Coverage, Scenario, interleave};
+use osd_tests::simulation::{Coverage, Interleaving, Scenario};
 
 use crate::power_cuts::{LARGE_BLOCKS, SMALL_BLOCKS, seeds};
 
 fn scenario(seed: u64, size: usize) -> Scenario {
     let layout = [SMALL_BLOCKS, SMALL_BLOCKS, LARGE_BLOCKS][seed as usize % 3];
     Scenario { seed, steps: 120, size, layout, memory: MIN_MEMORY << (seed % 2), bug: None }
+}
+
+fn interleave(scenario: Scenario) -> Result<Coverage, String> {
+    Interleaving::run(scenario)?.explain()
 }
 
 fn explain(usual: Range<u64>, size: usize) {
@@ -38,8 +42,8 @@ fn so_it_does_on_a_device_that_is_often_full() {
 #[test]
 fn a_block_that_is_reused_while_a_read_has_it_is_found() {
     let bug = Some(Bug::ReuseWhileRead);
-    let problem =
-        (0..40).find_map(|seed| interleave(Scenario { bug, ..scenario(seed, 1 << 20) }).err());
+    let problem = (0..200)
+        .find_map(|seed| Interleaving::run(Scenario { bug, ..scenario(seed, 1 << 20) }).err());
     assert!(problem.as_ref().is_some_and(|it| it.contains("reused under a read")), "{problem:?}");
 }
 

@@ -14,7 +14,7 @@ mod workload;
 
 pub use disk::{Disk, Event};
 pub use flash::{FlashScenario, Tally, cut_flash_everywhere, dump};
-pub use interleavings::interleave;
+pub use interleavings::Interleaving;
 pub use model::Model;
 pub use power_cuts::{Scenario, assert_clean, cut_power_everywhere, damage};
 pub use rig::Rig;
