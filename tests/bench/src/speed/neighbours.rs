@@ -1,5 +1,7 @@
 //! What one client's work costs another, and what an idle daemon costs the machine.
 
+use std::collections::HashMap;
+use std::path::PathBuf;
 use std::time::Duration;
 use std::{fs, thread};
 
@@ -22,11 +24,13 @@ fn beside(figures: &Figures, name: &str, reader: &mut Osd, work: impl FnOnce() +
 }
 
 /// The seconds that all threads of a process have run.
-fn processor_time(process: u32) -> f64 {
+fn processor_times(process: u32) -> HashMap<PathBuf, f64> {
     let threads = fs::read_dir(format!("/proc/{process}/task")).unwrap();
-    let statistics =
-        threads.filter_map(|it| fs::read_to_string(it.ok()?.path().join("schedstat")).ok());
-    statistics.map(|line| line.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9).sum()
+    let seconds = |thread: PathBuf| {
+        let line = fs::read_to_string(thread.join("schedstat")).ok()?;
+        Some((thread, line.split(' ').next().unwrap().parse::<f64>().unwrap() / 1e9))
+    };
+    threads.filter_map(|thread| seconds(thread.ok()?.path())).collect()
 }
 
 pub fn measure(figures: &Figures) {
@@ -36,12 +40,12 @@ pub fn measure(figures: &Figures) {
     reader.put(object(1), &[1; 4096][..], None).and_then(|_| reader.flush()).unwrap();
 
     thread::sleep(spell);
-    let before = processor_time(ours.daemon.process.0.id());
+    let before = processor_times(ours.daemon.process.0.id());
     thread::sleep(spell);
-    figures.report(
-        "idle_processor_percent",
-        (processor_time(ours.daemon.process.0.id()) - before) / spell.as_secs_f64() * 100.0,
-    );
+    // Threads end when they have been idle for a while, and take their time with them.
+    let after = processor_times(ours.daemon.process.0.id());
+    let used = after.iter().map(|(thread, seconds)| seconds - before.get(thread).unwrap_or(&0.0));
+    figures.report("idle_processor_percent", used.sum::<f64>() / spell.as_secs_f64() * 100.0);
 
     beside(figures, "nothing", reader, || thread::sleep(spell));
     beside(figures, "greedy_reader", reader, || _ = ours.run(Load::read_4k(1 << 18), 1));
