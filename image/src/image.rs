@@ -165,7 +165,7 @@ impl Image {
         let image =
             Self::boot(path, hardware, boot, Settings { memory, engine, host }, avoid_io_uring)?;
         if forget_keys {
-            image.alone(|device| device.forget_keys())??;
+            image.with_device(|device| device.forget_keys())??;
         }
         Ok(image)
     }

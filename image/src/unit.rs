@@ -97,9 +97,12 @@ impl Image {
         inner
     }
 
-    /// For work during which no command is under way.
+    /// Runs `work` under the lock.
     #[inline]
-    pub(crate) fn alone<T>(&self, work: impl FnOnce(&mut HostDevice) -> T) -> Result<T, Sense> {
+    pub(crate) fn with_device<T>(
+        &self,
+        work: impl FnOnce(&mut HostDevice) -> T,
+    ) -> Result<T, Sense> {
         self.lock().device().map(work)
     }
 
@@ -123,7 +126,7 @@ impl Image {
 
     /// Makes everything durable and unlocks the image.
     pub fn close(self) -> Result<(), Error> {
-        let closed = self.alone(|device| device.shut_down()).flatten();
+        let closed = self.with_device(|device| device.shut_down()).flatten();
         closed.map_err(|sense| Reason::from(sense).at(&self.path))
     }
 
@@ -145,7 +148,7 @@ impl Drop for Image {
     fn drop(&mut self) {
         // A panic may have stopped a command midway. The journal holds all that was completed.
         if !std::thread::panicking() {
-            self.alone(|device| device.shut_down()).ok();
+            self.with_device(|device| device.shut_down()).ok();
         }
     }
 }

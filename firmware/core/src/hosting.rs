@@ -40,7 +40,7 @@ pub trait Host<'m> {
     fn run(&mut self, errand: Errand<'_>) -> Result<(), MediumError>;
     /// Whether one more command may run functions.
     fn admits_functions(&mut self) -> bool;
-    /// What to end the work with, if it is no longer wanted.
+    /// What to end the work with, if it has to stop.
     fn interruption(&self) -> Option<Cause>;
 }
 
@@ -248,7 +248,7 @@ impl Gatherer {
     }
 }
 
-/// Gives nothing if `work` had to give way to a long change, or is no longer wanted.
+/// Gives nothing if `work` had to give way to a long change, or was interrupted.
 fn in_background<'m, T>(
     host: &mut impl Host<'m>,
     work: impl FnOnce(&mut Records<'_, 'm>) -> Result<T, Refusal>,

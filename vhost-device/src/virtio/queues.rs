@@ -194,8 +194,9 @@ impl Round<'_, '_> {
 
     #[allow(unsafe_code)]
     fn start_some(&mut self) {
-        for (position, batch) in self.batches.iter_mut().enumerate() {
-            for _ in 0..if batch.index == CONTROL_QUEUE { 0 } else { STRIDE } {
+        let batches = self.batches.iter_mut().enumerate();
+        for (position, batch) in batches.filter(|(_, batch)| batch.index != CONTROL_QUEUE) {
+            for _ in 0..STRIDE {
                 let next = self.session.has_room().then(|| batch.next(self.complaints));
                 let Some((head, chain)) = next.flatten() else { break };
                 // SAFETY: the memory is borrowed for the round, which ends only when the session

@@ -94,7 +94,7 @@ impl Records<'_, '_> {
 
     /// Makes the next transaction one that others can read beside, and that needs little to undo.
     pub fn expect_large(&mut self) {
-        if self.is_writer || self.access.shared().writer.is_none() {
+        if !self.is_excluded() {
             self.access.store().expect_large();
         }
     }
@@ -130,8 +130,7 @@ impl Records<'_, '_> {
     /// Whether this command has changes that are neither committed nor aborted.
     #[inline]
     pub fn in_transaction(&mut self) -> bool {
-        (self.is_writer || self.access.shared().writer.is_none())
-            && self.access.store().in_transaction()
+        !self.is_excluded() && self.access.store().in_transaction()
     }
 
     #[inline]
@@ -157,7 +156,7 @@ impl Records<'_, '_> {
     #[inline]
     pub fn abort(&mut self) {
         // The store may still be looking at a view that was revoked.
-        if self.is_writer || self.access.shared().writer.is_none() {
+        if !self.is_excluded() {
             self.through(None, |records| records.access.store().abort());
         }
     }

@@ -386,7 +386,7 @@ impl<'a, 'm> Records<'a, 'm> {
             _ if patient => Manner::Patient,
             _ => Manner::Hasty,
         };
-        let is_excluded = !self.is_writer && self.access.shared().writer.is_some();
+        let is_excluded = self.is_excluded();
         let store = self.access.store();
         match &self.view {
             Some(view) => {
@@ -398,6 +398,12 @@ impl<'a, 'm> Records<'a, 'm> {
             None if is_excluded => store.attend(manner, Some(&store.last_commit())),
             None => store.attend(manner, None),
         }
+    }
+
+    /// Whether someone else has the sole right to change the store.
+    #[inline]
+    fn is_excluded(&mut self) -> bool {
+        !self.is_writer && self.access.shared().writer.is_some()
     }
 
     fn try_writer(&mut self, kind: Writer) -> bool {

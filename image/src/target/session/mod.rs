@@ -33,7 +33,7 @@ const BURST: Duration = Duration::from_millis(2);
 
 enum State {
     Free,
-    /// It waits for the disk, and for a transfer.
+    /// It waits for a transfer or a fetch.
     Moving,
     /// It waits for an older change, or for the sole writer.
     HeldBack,
@@ -95,7 +95,7 @@ impl Session {
     pub(super) fn new(target: Arc<Target>, nexus: u64) -> io::Result<Self> {
         let waker = Arc::new(Waker::new()?);
         let engines = target.image().and_then(|image| image.engines.clone());
-        let mood = target.image().and_then(|image| image.alone(hosting::mood).ok());
+        let mood = target.image().and_then(|image| image.with_device(hosting::mood).ok());
         Ok(Self {
             mover: engines.map(|engines| Mover::new(engines, waker.clone())),
             workers: Workers::new(target.clone(), waker.clone()),
@@ -141,10 +141,9 @@ impl Session {
     #[inline]
     pub fn has_room(&self) -> bool {
         let is_moving = || self.mover.as_ref().is_some_and(|mover| !mover.is_idle());
-        let is_slowed =
-            || self.waiting.iter().any(|it| matches!(self.slots[*it].state, State::Slowed(_)));
         self.slots.len() - self.free.len() < MAX_COMMANDS
-            && (self.bytes < MOVING_BYTES || self.bytes < MAX_BYTES && !is_moving() && !is_slowed())
+            && (self.bytes < MOVING_BYTES
+                || self.bytes < MAX_BYTES && !is_moving() && !self.has_slowed())
     }
 
     /// Takes a command, whose data-out `fill` copies, and returns its number.
@@ -198,7 +197,7 @@ impl Session {
     pub fn execute(&mut self, request: Request<'_>) -> Completion {
         debug_assert!(self.is_idle());
         let Some(image) = self.target.image() else { return Sense::new(Cause::Other).into() };
-        let executed = image.alone(|device| {
+        let executed = image.with_device(|device| {
             let completion = device.execute(request);
             let flushed = if completion.needs_flush { device.flush() } else { Ok(()) };
             flushed.map(|()| completion)
@@ -242,7 +241,7 @@ impl Session {
             return;
         }
         std::mem::swap(&mut self.unflushed, &mut self.flushing);
-        if image.lock().device().is_ok_and(hosting::can_flush_quickly) {
+        if image.with_device(hosting::can_flush_quickly).unwrap_or(false) {
             let flushed = workers::flush(image);
             self.take_report(Report::Flushed(flushed));
         } else {
@@ -308,9 +307,7 @@ impl Session {
     pub fn reset(&mut self) {
         self.spares = Spares::default();
         match &self.target.unit {
-            Unit::Image(image) => {
-                _ = image.lock().device().map(|device| device.disconnect(self.nexus))
-            }
+            Unit::Image(image) => _ = image.with_device(|device| device.disconnect(self.nexus)),
             Unit::Remote(remote) => remote.lock().disconnect(self.nexus),
         }
     }

@@ -19,7 +19,7 @@ impl Session {
             match &target.unit {
                 Unit::Remote(remote) => remote.lock().execute(request),
                 Unit::Image(image) => {
-                    match image.lock().device().map(|it| hosting::step(it, task, request, false)) {
+                    match image.with_device(|it| hosting::step(it, task, request, false)) {
                         Ok(Stop::Done(completion)) => completion,
                         _ => Sense::new(Cause::NeedsRestart).into(),
                     }
@@ -97,6 +97,10 @@ impl Session {
     #[allow(unsafe_code)]
     #[inline]
     fn heed(&mut self, number: usize, stop: Stop) {
+        if matches!(stop, Stop::Write | Stop::Fetch(_)) {
+            let footprint = self.footprint(number);
+            self.order.add(number, self.slots[number].age, footprint, false);
+        }
         let slot = &mut self.slots[number];
         let Some(entry) = &mut slot.entry else { return };
         self.bytes -= std::mem::replace(&mut slot.size, entry.size());
@@ -109,15 +113,11 @@ impl Session {
                 unsafe { entry.start_transfer(mover, number, false) };
             }
             (Stop::Write, Some(mover)) => {
-                let footprint = *slot.footprint.get_or_insert_with(|| entry.footprint());
-                self.order.add(number, slot.age, footprint, false);
                 (slot.state, slot.is_rehearsed) = (State::Moving, true);
                 // SAFETY: as above.
                 unsafe { entry.start_transfer(mover, number, true) };
             }
             (Stop::Fetch(bytes), Some(mover)) => {
-                let footprint = *slot.footprint.get_or_insert_with(|| entry.footprint());
-                self.order.add(number, slot.age, footprint, false);
                 slot.state = State::Moving;
                 mover.fetch(number, bytes);
             }

@@ -26,18 +26,21 @@ impl Session {
         self.waiting.push(number);
     }
 
-    /// Gives a turn to those that need wait no longer, the oldest first. Returns whether any had one.
+    pub(super) fn has_slowed(&self) -> bool {
+        self.waiting.iter().any(|number| matches!(self.slots[*number].state, State::Slowed(_)))
+    }
+
+    /// Gives a turn to those whose wait is over, the oldest first. Returns whether any had one.
     pub(super) fn resume_waiting(&mut self) -> bool {
         let is_writer_gone = self.ticket.as_ref().is_some_and(|ticket| ticket.load(SeqCst));
         // The writer that comes next waits until this is dropped.
         let _ticket = self.ticket.take_if(|_| is_writer_gone);
-        let is_slowed = |number: &usize| matches!(self.slots[*number].state, State::Slowed(_));
-        let has_slowed = self.waiting.iter().any(is_slowed);
+        let has_slowed = self.has_slowed();
         if has_slowed
             && self.mood.hurried
             && let Some(image) = self.target.image()
         {
-            self.mood = image.alone(hosting::mood).unwrap_or_default();
+            self.mood = image.with_device(hosting::mood).unwrap_or_default();
         }
         if !std::mem::take(&mut self.may_go_on) && !is_writer_gone && !has_slowed {
             return false;
